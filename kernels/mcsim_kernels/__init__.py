@@ -1,0 +1,1 @@
+"""Numba kernels of mcsim: arrays in, arrays out. Not a public interface."""

@@ -1,0 +1,66 @@
+"""The decorators that compile every kernel, and the disk cache behind them."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+# NumPy's error model lets divisions vectorise; full fastmath would drop NaN checks.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_ROOT = Path(__file__).parent
+_IMPORT = re.compile(r"^from mcsim_kernels\.([\w.]+) import", re.MULTILINE)
+
+
+@functools.cache
+def _source_digest(path: Path) -> str:
+    """Digest of a kernel module and of all the kernel modules that it imports."""
+    text = path.read_text(encoding="utf-8")
+    imported = [_source_digest(_ROOT / f"{name.replace('.', '/')}.py") for name in _IMPORT.findall(text)]
+    return hashlib.sha256("".join([text, *imported]).encode()).hexdigest()
+
+
+class _KernelCache(FunctionCache):
+    """Numba's cache, except that it sees edits to imported kernels and never fails a run."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _source_digest(Path(self._py_func.__code__.co_filename)))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise anything while it is unpickled
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and cache it on disk where that is possible.
+
+    Import other kernels as `from mcsim_kernels.module import name`, the form that the cache follows.
+    """
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        with suppress(RuntimeError, OSError):  # no writable cache folder
+            dispatcher._cache = _KernelCache(function)
+    return dispatcher
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call; without a Python wrapper it compiles faster."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A subroutine that is always inlined, so that the loop around it can vectorise."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
