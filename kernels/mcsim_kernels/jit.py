@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 from numba.core.caching import FunctionCache
 
 # NumPy's error model lets divisions vectorise; full fastmath would drop NaN checks.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _ROOT = Path(__file__).parent
 _IMPORT = re.compile(r"^from mcsim_kernels\.([\w.]+) import", re.MULTILINE)
 
@@ -50,17 +52,21 @@ def kernel(function: Callable[..., Any]) -> Any:
     Import other kernels as `from mcsim_kernels.module import name`, the form that the cache follows.
     """
     dispatcher = numba.njit(**_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:
-        with suppress(RuntimeError, OSError):  # no writable cache folder
-            dispatcher._cache = _KernelCache(function)
+    with suppress(RuntimeError, OSError):  # no writable cache folder
+        dispatcher._cache = _KernelCache(function)
     return dispatcher
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call; without a Python wrapper it compiles faster."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A subroutine that is always inlined, so that the loop around it can vectorise."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
+
+
+def intrinsic(definition: Callable[..., Any]) -> Any:
+    """Numba's `intrinsic`: the definition's first argument, the typing context, is not one of the call's."""
+    return numba.extending.intrinsic(definition)
