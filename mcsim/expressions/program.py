@@ -1,0 +1,127 @@
+"""Compiles graphs to a tape, and runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mcsim.arrays import Floats, aligned_zeros
+from mcsim.errors import ModelError
+from mcsim.expressions.graph import Expr, walk
+from mcsim.expressions.simplify import simplify
+from mcsim.expressions.tables import CELL_EDGES, Table
+from mcsim_kernels.random import GROUP
+from mcsim_kernels.tape import TABLE_DEGREE, Op, Tape, evaluate_tape
+
+_CACHE_BYTES = 16 * 1024
+_NARROWEST, _WIDEST = 4 * GROUP, 16 * GROUP
+_COSTS = {Op.EXP: 0.6, Op.LOG: 0.7, Op.DIVIDE: 0.3, Op.SQRT: 0.4, Op.TABLE: 2.0}
+
+
+class Program:
+    """Several expressions of named inputs, compiled once. Safe to share between threads.
+
+    A kernel runs `tape` on `registers()`, whose first rows are the inputs in the order given;
+    output k is then in row `rows[k]`.
+    """
+
+    def __init__(self, outputs: Sequence[Expr], inputs: Sequence[str]) -> None:
+        self.inputs = tuple(inputs)
+        assembler = _Assembler(self.inputs)
+        self.rows = np.array(assembler.assemble(simplify(outputs)), dtype=np.uint32)
+        self.tape = assembler.tape()
+        self.height = assembler.height
+        #: Nominal nanoseconds a sample.
+        self.cost = sum(_instruction_cost(row[0]) for row in assembler.code)
+
+    def registers(self, width: int | None = None) -> Floats:
+        """Fresh work space: `width` samples wide, or as wide as suits the processor's first cache."""
+        if width is None:
+            width = min(max(_CACHE_BYTES // (8 * max(self.height, 1)) // GROUP * GROUP, _NARROWEST), _WIDEST)
+        return aligned_zeros(self.height, width)
+
+    def __call__(self, inputs: Floats) -> Floats:
+        """The outputs (a row each) for `inputs` (a row each); a column is a sample."""
+        inputs = np.require(inputs, np.float64, ["C", "W"])
+        if inputs.ndim != 2 or len(inputs) != len(self.inputs):
+            raise ValueError(f"expected {len(self.inputs)} rows of inputs, not an array of shape {inputs.shape}")
+        outputs = np.empty((len(self.rows), inputs.shape[1]))
+        evaluate_tape(self.tape, self.registers(), self.rows, inputs, outputs)
+        return outputs
+
+    def __setstate__(self, state: dict) -> None:
+        # Arrays may arrive read-only from another process, and Numba would compile anew for those.
+        self.__dict__.update(state, rows=np.array(state["rows"]), tape=Tape(*map(np.array, state["tape"])))
+
+
+def _instruction_cost(op: int) -> float:
+    if op >= Op.GAMMAINC:
+        return 500.0
+    return 15.0 if op >= Op.POWER else _COSTS.get(Op(op), 0.15)
+
+
+class _Assembler:
+    """Turns nodes into instructions, reusing the rows of values that are no longer needed."""
+
+    def __init__(self, inputs: Sequence[str]) -> None:
+        self._input_rows = {name: row for row, name in enumerate(inputs)}
+        self.height = len(inputs)
+        self.code: list[tuple[int, ...]] = []
+        self._numbers: list[tuple[float, ...]] = []
+        self._first_cell: dict[Table, int] = {}
+
+    def assemble(self, roots: list[Expr]) -> list[int]:
+        order = walk(roots)
+        last_use = {id(arg): step for step, node in enumerate(order) for arg in node.args}
+        last_use.update({id(root): len(order) for root in roots})
+        row: dict[int, int] = {}
+        free: list[int] = []
+        for step, node in enumerate(order):
+            if node.op == "input":
+                row[id(node)] = self._input_rows[node.value]
+                continue
+            # The target is never an operand: LLVM runs its scalar loop when rows overlap.
+            row[id(node)] = free.pop() if free else self._new_row()
+            self._emit_node(node, row[id(node)], [row[id(arg)] for arg in node.args])
+            free += sorted({row[id(arg)] for arg in node.args if arg.op != "input" and last_use[id(arg)] == step})
+        return [row[id(root)] for root in roots]
+
+    def _new_row(self) -> int:
+        self.height += 1
+        return self.height - 1
+
+    def _emit(self, op: Op, target: int, operands: Sequence[int], numbers: Sequence[float] = ()) -> None:
+        first = operands[0] if operands else 0
+        self.code.append((op, target, *operands, *[first] * (3 - len(operands))))
+        self._numbers.append((*numbers, *[0.0] * (3 - len(numbers))))
+
+    def _emit_node(self, node: Expr, target: int, operands: list[int]) -> None:
+        if node.op == "constant":
+            self._emit(Op.CONSTANT, target, [], [node.value])
+        elif node.op == "table":
+            if not isinstance(node.value, Table):
+                raise ModelError("an empirical or SciPy law cannot be truncated or mixed with random parameters")
+            first_cell = self._first_cell.setdefault(node.value, len(self._first_cell) * len(CELL_EDGES))
+            self._emit(Op.TABLE, target, [operands[0], first_cell])
+        elif node.op == "linear":
+            offset, *factors = node.value
+            head = 1 if len(operands) % 2 else 2
+            self._emit(Op.SCALE if head == 1 else Op.COMBINE, target, operands[:head], [offset, *factors[:head]])
+            for i in range(head, len(operands), 2):
+                self._emit(Op.ACCUMULATE, target, operands[i : i + 2], [0.0, *factors[i : i + 2]])
+        else:
+            self._emit(Op[node.op.upper()], target, operands)
+
+    def tape(self) -> Tape:
+        cells: list[int] = []
+        pieces = [np.empty((0, TABLE_DEGREE + 2))]
+        for table in self._first_cell:
+            cells.extend(sum(map(len, pieces)) + np.searchsorted(table.pieces[:, 0], CELL_EDGES))
+            pieces.append(table.pieces)
+        return Tape(
+            np.array(self.code, dtype=np.uint32).reshape(-1, 5),
+            np.array(self._numbers, dtype=np.float64).reshape(-1, 3),
+            np.array(cells, dtype=np.uint32),
+            np.concatenate(pieces),
+        )
