@@ -1,0 +1,1 @@
+"""Distributions, and the joint law of named variables."""

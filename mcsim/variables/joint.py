@@ -1,0 +1,147 @@
+"""The joint law of a model's variables, as graphs of independent standard normal numbers."""
+
+from __future__ import annotations
+
+import functools
+import keyword
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcsim.arrays import Floats
+from mcsim.errors import ModelError, brief, located
+from mcsim.expressions.black_box import describe_point
+from mcsim.expressions.graph import Expr, evaluate, inputs_of, linear, substitute_all, symbol
+from mcsim.expressions.parse import spelt_as_python
+from mcsim.expressions.program import Program
+from mcsim.expressions.quantity import to_graph
+from mcsim.variables.correlation import Correlations, as_correlations, correlation_factor
+from mcsim.variables.distribution import NORMAL_GRID, Distribution
+from mcsim.variables.scipy_law import as_distribution, is_distribution
+
+MAX_VARIABLES = 2000
+
+
+def check_name(kind: str, name: object) -> None:
+    """Refuse a name that an expression could not use."""
+    if not isinstance(name, str) or not name.isidentifier():
+        raise ModelError(f"the {kind} name {brief(name)} must be letters, digits and _, and not start with a digit")
+    if keyword.iskeyword(name):
+        raise ModelError(f"the {kind} name {name!r} is a reserved word; {name + '_'!r} would do")
+
+
+class Joint:
+    """Named constants, random variables and expressions of them. Random variable i owns normal number u[i]."""
+
+    def __init__(self, variables: Mapping[str, Any], correlations: Correlations = ()) -> None:
+        _check_names(variables)
+        #: The random variables, in the order of the rows of u.
+        self.distributions: dict[str, Distribution] = {}
+        for name, value in variables.items():
+            if is_distribution(value):
+                with located(f"variables.{name}"):
+                    self.distributions[name] = as_distribution(value)
+        self.names = list(self.distributions)
+        #: The input names of the rows of u.
+        self.inputs = [f"u[{name}]" for name in self.names]
+        self.dimension = len(self.names)
+        resolver = _Resolver({**variables, **self.distributions})
+        #: Every name, as a graph of `inputs`.
+        self.scope: dict[str, Expr] = resolver.resolve_all()
+        #: L, if the variables' own normal numbers are L u rather than u.
+        self.factor: Floats | None = None
+        with located("correlations"):
+            if listed := as_correlations(correlations):
+                self._correlate(correlation_factor(listed, self.names, self.scope, self._values_on_grid))
+
+    def _values_on_grid(self, name: str) -> Floats | None:
+        own, graph = f"u[{name}]", self.scope[name]
+        return None if inputs_of(graph) - {own} else evaluate(graph, {own: NORMAL_GRID})
+
+    def _correlate(self, factor: Floats) -> None:
+        self.factor = factor
+        normals = [symbol(name) for name in self.inputs]
+        mixed = {
+            name: linear(0.0, [(row[j], normals[j]) for j in np.flatnonzero(row)])
+            for name, row in zip(self.inputs, factor, strict=True)
+        }
+        self.scope = dict(zip(self.scope, substitute_all(list(self.scope.values()), mixed), strict=True))
+
+    @functools.cached_property
+    def symbols(self) -> dict[str, Expr]:
+        """A scope for tapes that are fed the variables' values: constants as they are, the rest as inputs by name."""
+        return {name: graph if graph.is_constant else symbol(name) for name, graph in self.scope.items()}
+
+    def program(self, outputs: Sequence[Expr]) -> Program:
+        """Compile graphs made from `scope` into a function of u."""
+        return Program(outputs, self.inputs)
+
+    @functools.cached_property
+    def values(self) -> Program:
+        """u -> the random variables, a row each."""
+        return self.program([self.scope[name] for name in self.names])
+
+    def undefined(self, what: str, u: Floats) -> ModelError:
+        """The error for a NaN in `what` at the point whose normal numbers start with u."""
+        point = self.values(u[: self.dimension, None])[:, 0]
+        message = f"{what} is NaN at {describe_point(self.names, point)}" if self.names else f"{what} is NaN"
+        if np.isnan(point).any():
+            return ModelError(
+                f"{message}: the parameters of {self.names[np.isnan(point).argmax()]} are not valid there"
+            )
+        return ModelError(
+            f"{message}. NaN counts as neither safe nor failed: guard it with where() or truncate a variable"
+        )
+
+
+def _check_names(variables: Any) -> None:
+    if not isinstance(variables, Mapping):
+        raise ModelError(f"variables must be a table of names, not {brief(variables)}")
+    if len(variables) > MAX_VARIABLES:
+        raise ModelError(f"a model may have {MAX_VARIABLES:,} variables, and this one has {len(variables):,}")
+    seen: dict[str, str] = {}
+    for name in variables:
+        check_name("variable", name)
+        if (twin := seen.setdefault(spelt_as_python(name), name)) != name:
+            raise ModelError(f"the variables {twin!r} and {name!r} read as the same name")
+
+
+class _Resolver(Mapping[str, Expr]):
+    """A scope that builds each entry when it is first asked for, so that order does not matter."""
+
+    def __init__(self, definitions: Mapping[str, Any]) -> None:
+        self._definitions = definitions
+        self._graphs: dict[str, Expr] = {}
+        self._open: list[str] = []
+
+    def resolve_all(self) -> dict[str, Expr]:
+        try:
+            return dict(self)
+        except RecursionError:
+            raise ModelError("variables depend on later ones through too long a chain; define them in order") from None
+
+    def __getitem__(self, name: str) -> Expr:
+        if name not in self._graphs:
+            if name in self._open:
+                raise ModelError(
+                    f"{name} depends on itself: {' -> '.join([*self._open[self._open.index(name) :], name])}"
+                )
+            definition = self._definitions[name]
+            self._open.append(name)
+            if isinstance(definition, Distribution):
+                with located(f"variables.{name}"):
+                    self._graphs[name] = definition.law(self).from_normal(symbol(f"u[{name}]"))
+            else:
+                self._graphs[name] = to_graph(f"variables.{name}", definition, self, allow_infinite=True)
+            self._open.pop()
+        return self._graphs[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._definitions
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._definitions)
+
+    def __len__(self) -> int:
+        return len(self._definitions)

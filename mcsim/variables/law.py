@@ -1,0 +1,87 @@
+"""A law is a distribution with its parameters resolved: a monotone map from a standard normal u, as a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcsim.errors import ModelError
+from mcsim.expressions.graph import Expr, Operand, apply, as_expr, clip, maximum, minimum, where
+from mcsim.expressions.tables import tabulated
+
+# Less than this cannot be resolved: the tables end at 37 standard deviations.
+_LEAST_KEPT_PROBABILITY = 1e-200
+
+
+@dataclass(frozen=True)
+class Law:
+    """x = from_normal(u) = F^-1(Phi(u)) and u = to_normal(x), each without rounding a tail probability to 1."""
+
+    from_normal: Callable[[Expr], Expr]
+    to_normal: Callable[[Expr], Expr]
+    parameters: dict[str, Expr] = field(default_factory=dict)
+    discrete: bool = False
+
+
+def normal_cdf(u: Operand) -> Expr:
+    return apply("ndtr", u)
+
+
+def normal_from_tails(below: Expr, above: Expr) -> Expr:
+    """The u with Phi(u) = below and Phi(-u) = above, from whichever is smaller."""
+    return where(below < above, 1.0, -1.0) * apply("ndtri", minimum(below, above))
+
+
+def _normal_between(low: Expr, high: Expr) -> Expr:
+    return where(low > 0, normal_cdf(-low) - normal_cdf(-high), normal_cdf(high) - normal_cdf(low))
+
+
+def _truncated_normal(u: Expr, low: Expr, high: Expr) -> Expr:
+    # Both tails are sums of positive terms, so neither cancels.
+    below, above = normal_cdf(u), normal_cdf(-u)
+    return normal_from_tails(
+        normal_cdf(low) * above + normal_cdf(high) * below, normal_cdf(-low) * above + normal_cdf(-high) * below
+    )
+
+
+def _largest_normal(u: Expr, count: Expr) -> Expr:
+    return apply("ndtri_exp", apply("log_ndtr", u) / count)
+
+
+def truncated(law: Law, low: Expr, high: Expr) -> Law:
+    """The law, given that low <= X <= high."""
+    just_below = as_expr(np.nextafter(low.value, -np.inf)) if law.discrete and low.is_constant else low
+    start, end = (x if x.is_constant and np.isinf(x.value) else law.to_normal(x) for x in (just_below, high))
+    kept = _normal_between(start, end)
+    if kept.is_constant and not kept.value > _LEAST_KEPT_PROBABILITY:
+        raise ModelError("truncate leaves no probability: the law has none between these limits")
+
+    def from_normal(u: Expr) -> Expr:
+        inner = tabulated(_truncated_normal, u, start, end)
+        if law.discrete:  # rounding must not reach an atom outside the limits
+            inner = clip(inner, start + 1e-12, end - 1e-12)
+        return where(kept > 0, within(law.from_normal(inner), low, high), np.nan)
+
+    def to_normal(x: Expr) -> Expr:
+        u = clip(law.to_normal(x), start, end)
+        return normal_from_tails(_normal_between(start, u) / kept, _normal_between(u, end) / kept)
+
+    return Law(from_normal, to_normal, law.parameters, law.discrete)
+
+
+def within(x: Expr, low: Expr, high: Expr) -> Expr:
+    """x clipped to those limits that are finite."""
+    x = x if low.is_constant and np.isinf(low.value) else maximum(x, low)
+    return x if high.is_constant and np.isinf(high.value) else minimum(x, high)
+
+
+def largest_of(law: Law, count: Expr) -> Law:
+    """The law F^count."""
+    return Law(
+        lambda u: law.from_normal(tabulated(_largest_normal, u, count)),
+        lambda x: apply("ndtri_exp", count * apply("log_ndtr", law.to_normal(x))),
+        law.parameters,
+        law.discrete,
+    )
