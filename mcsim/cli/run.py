@@ -1,0 +1,26 @@
+"""`mcsim run`."""
+
+from __future__ import annotations
+
+import argparse
+
+from mcsim.cli.output import warn
+from mcsim.cli.run_options import add_run_options, run_options
+from mcsim.errors import located
+from mcsim.files.model_file import load
+from mcsim.simulation import simulate
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a TOML model file")
+    add_run_options(parser)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    model = load(args.file)
+    with located(args.file):
+        result = simulate(model, **run_options(args))
+    print(result.to_json() if args.json else result)
+    warn(result.warnings)
+    return 130 if result.status == "interrupted" else 0

@@ -1,0 +1,36 @@
+"""The flags that every simulating command takes."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from mcsim.estimators import METHODS
+from mcsim.runner.options import Options
+from mcsim.statistics.intervals import INTERVAL_METHODS
+
+
+def count(text: str) -> int | float:
+    """A whole number, which may be written as 1e9."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", metavar="M", help=f"{', '.join(METHODS)} (default: auto)")
+    add("--samples", type=count, metavar="N", help="stop after N samples, such as 1e9")
+    add("--target-cov", type=float, metavar="C", help="stop when the standard error is C times pf (default: 0.01)")
+    add("--max-seconds", type=float, metavar="S", help="stop after S seconds")
+    add("--max-evaluations", type=count, metavar="N", help="stop after N evaluations of the model")
+    add("--confidence", type=float, metavar="P", help="level of the intervals (default: 0.95)")
+    add("--interval", metavar="I", help=f"for crude sampling: {', '.join(INTERVAL_METHODS)}")
+    add("--seed", type=int, metavar="K", help="repeat a run exactly (default: a fresh one, which is reported)")
+    add("--jobs", type=int, metavar="J", dest="n_jobs", help="number of workers (default: all cores)")
+
+
+def run_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, as arguments of `simulate`."""
+    return {name: getattr(args, name) for name in Options.names() if getattr(args, name, None) is not None}

@@ -1,0 +1,119 @@
+"""Design points: the points of a failure surface that lie nearest the origin of standard normal space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcsim.arrays import Floats
+
+#: Points (a column each) -> margins (a row a branch).
+Branches = Callable[[Floats], Floats]
+
+#: Probabilities end here in double precision.
+FARTHEST = 37.0
+_DIFFERENCE = 1e-4
+_LONGEST_STEP = 8.0
+_STEP_FRACTIONS = 0.5 ** np.array([0, 1, 2, 3, 5, 7, 10])
+_NUMBERS_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True, eq=False)
+class DesignPoint:
+    """`normal` is the unit vector into the failure region, and `beta` = normal . u the Hasofer-Lind index."""
+
+    u: Floats
+    normal: Floats
+    branch: int
+    #: Whether u lies on the surface and along its normal; not so at a corner.
+    converged: bool
+
+    @property
+    def beta(self) -> float:
+        return float(self.normal @ self.u)
+
+
+def own_margins(branches: Branches, points: Floats, branch: NDArray[np.intp]) -> Floats:
+    """For points of shape (dimension, searches, probes), the margin of each search's own branch."""
+    dimension, searches, probes = points.shape
+    return branches(points.reshape(dimension, -1)).reshape(-1, searches, probes)[branch, np.arange(searches)]
+
+
+def gradients(branches: Branches, u: Floats, branch: NDArray[np.intp]) -> Floats:
+    """Central differences at each column of u, which every kind of model allows."""
+    dimension = len(u)
+    offsets = _DIFFERENCE * np.hstack([np.eye(dimension), -np.eye(dimension)])[:, None, :]
+    batch = max(_NUMBERS_AT_ONCE // offsets.size, 1)
+    parts = [
+        own_margins(branches, u[:, i : i + batch, None] + offsets, branch[i : i + batch])
+        for i in range(0, len(branch), batch)
+    ]
+    probes = np.concatenate(parts)
+    return (probes[:, :dimension] - probes[:, dimension:]).T / (2 * _DIFFERENCE)
+
+
+def search(
+    branches: Branches, starts: Floats, branch: NDArray[np.intp], *, iterations: int = 100, tolerance: float = 1e-5
+) -> list[DesignPoint]:
+    """One local search from each column of `starts`, on its `branch`, all in step so that calls are batched.
+
+    Each step is Hasofer, Lind, Rackwitz and Fiessler's, shortened to lower |u|^2 / 2 + c |g|.
+    A search that meets a flat or undefined margin, or that never reaches the surface, gives no point.
+    """
+    u = np.array(starts, dtype=float)
+    margin = own_margins(branches, u[:, :, None], branch)[:, 0]
+    normals, gaps = np.zeros_like(u), np.full(len(branch), np.inf)
+    converged = np.zeros(len(branch), dtype=bool)
+    active = np.arange(len(branch))
+    with np.errstate(all="ignore"):
+        for _ in range(iterations if len(u) else 0):
+            here = u[:, active]
+            gradient = gradients(branches, here, branch[active])
+            slope = np.linalg.norm(gradient, axis=0)
+            normals[:, active], gaps[active] = -gradient / slope, margin[active] / slope
+            step = normals[:, active] * ((normals[:, active] * here).sum(axis=0) + gaps[active]) - here
+            length = np.linalg.norm(step, axis=0)
+            converged[active] = (np.abs(gaps[active]) < tolerance) & (length < np.sqrt(tolerance) / 10)
+            going = np.isfinite(length) & ~converged[active]
+            if going.any():
+                active, step = active[going], (step * np.minimum(1, _LONGEST_STEP / length))[:, going]
+                going = _step_down(branches, u, margin, branch, active, step, slope[going])
+            if not going.any():
+                break
+            active = active[going]
+    found = np.flatnonzero((np.abs(gaps) < 0.05) & np.isfinite(normals).all(axis=0))
+    return [DesignPoint(u[:, i].copy(), normals[:, i].copy(), int(branch[i]), bool(converged[i])) for i in found]
+
+
+def _step_down(
+    branches: Branches,
+    u: Floats,
+    margin: Floats,
+    branch: NDArray[np.intp],
+    active: NDArray[np.intp],
+    step: Floats,
+    slope: Floats,
+) -> NDArray[np.bool_]:
+    """Move the active searches to their best fraction of `step`, in place; returns which could move."""
+    here = u[:, active]
+    trials = here[:, :, None] + step[:, :, None] * _STEP_FRACTIONS
+    trial_margins = own_margins(branches, trials, branch[active])
+    penalty = 2 * np.maximum(np.linalg.norm(here, axis=0), np.linalg.norm(here + step, axis=0)) / slope
+    squares = (trials**2).sum(axis=0)
+    merits = squares / 2 + penalty[:, None] * np.abs(trial_margins)
+    merits[np.isnan(merits) | (squares > FARTHEST**2)] = np.inf
+    each, best = np.arange(len(active)), merits.argmin(axis=1)
+    moved = merits[each, best] < (here**2).sum(axis=0) / 2 + penalty * np.abs(margin[active])
+    u[:, active[moved]], margin[active[moved]] = trials[:, each, best][:, moved], trial_margins[each, best][moved]
+    return moved
+
+
+def nearest_of_each_branch(branches: Branches, dimension: int) -> dict[int, DesignPoint]:
+    """The design point that a search from near the origin finds for each branch; a branch with none is left out."""
+    # Off the origin itself, where a symmetric margin has no slope.
+    start = 0.01 * np.cos(np.arange(dimension))[:, None]
+    count = len(branches(start))
+    return {point.branch: point for point in search(branches, np.repeat(start, count, axis=1), np.arange(count))}

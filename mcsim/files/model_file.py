@@ -1,0 +1,74 @@
+"""Loads a model from a TOML file."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mcsim.errors import ModelError, located
+from mcsim.files.distributions import distribution_or_value
+from mcsim.files.keys import Section
+from mcsim.files.text import decode
+from mcsim.models.base import Model
+from mcsim.runner.options import Options
+from mcsim.variables.correlation import Correlation
+
+MAX_BYTES = 2_000_000
+#: The table that marks each kind of model: the module whose `from_table` reads it, and other tables it may use.
+_KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "limit_state": ("mcsim.models.limit_state", ()),
+}
+_COMMON = ("title", "variables", "correlations", "run")
+_OPTION_NAMES = {"jobs": "n_jobs"}
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """The model in a TOML file. Nothing in the file is executed, and only the data files it names are read."""
+    path = Path(path)
+    with located(str(path)):
+        document = Section(_read(path), "", path.parent)
+        document.allow(*_COMMON, *_KINDS, *dict.fromkeys(key for _, keys in _KINDS.values() for key in keys))
+        kinds = [kind for kind in _KINDS if kind in document]
+        if len(kinds) != 1:
+            found = f", not {' and '.join(kinds)} together" if kinds else ""
+            raise ModelError(f"a model file needs one of the tables {', '.join(_KINDS)}{found}")
+        module, other_tables = _KINDS[kinds[0]]
+        for key in document.without(*_COMMON, kinds[0], *other_tables):
+            raise ModelError(f"[{key}] has no use beside [{kinds[0]}]")
+        variables = document.section("variables")
+        return importlib.import_module(module).from_table(
+            document,
+            variables={name: distribution_or_value(variables, name) for name in variables},
+            correlations=[table.build(Correlation) for table in document.sections("correlations")],
+            title=document.get("title", ""),
+            run=_run_defaults(document.section("run")),
+        )
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"cannot read the model file: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > MAX_BYTES:
+        raise ModelError(f"a model file may have {MAX_BYTES:,} bytes; put long lists of values in a data file")
+    try:
+        return tomllib.loads("\n".join(decode(data).replace("\r\n", "\n").rstrip("\x1a").split("\r")))
+    except RecursionError:
+        raise ModelError("not valid TOML: it nests too deeply") from None
+    except ModelError:
+        raise
+    except ValueError as error:
+        raise ModelError(f"not valid TOML: {error}") from None
+
+
+def _run_defaults(table: Section) -> dict[str, Any]:
+    table.allow(*Options.names(), *_OPTION_NAMES)
+    defaults = {_OPTION_NAMES.get(key, key): value for key, value in table.items()}
+    with located("run"):
+        Options(**defaults)
+    return defaults

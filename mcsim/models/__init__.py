@@ -1,0 +1,1 @@
+"""Models: each turns standard normal numbers into safety margins."""

@@ -1,0 +1,107 @@
+"""What estimators need from a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mcsim.arrays import Flags, Floats
+from mcsim.errors import ModelError, brief
+from mcsim.statistics.estimate import Findings
+from mcsim.statistics.tally import Rate, Tally, merge
+from mcsim.stream import Stream
+from mcsim.variables.correlation import Correlations
+from mcsim.variables.joint import Joint
+
+if TYPE_CHECKING:
+    from mcsim.runner.budget import Budget
+    from mcsim.runner.options import Options
+    from mcsim.runner.sampler import Sampler
+
+_BLOCK_NUMBERS = 1 << 16
+
+
+@dataclass(eq=False, kw_only=True)
+class Model(ABC):
+    """Turns independent standard normal numbers u, a column a sample, into margins. Failure is margin <= 0.
+
+    A model is a dataclass of exactly what the user gave, with the rest derived in `__post_init__`;
+    `dataclasses.replace` therefore rebuilds it. It does not change afterwards, so threads may share it.
+    """
+
+    variables: Mapping[str, Any] = field(default_factory=dict)
+    correlations: Correlations = ()
+    title: str = ""
+    #: Defaults for the options of `simulate`, from a model file's [run] table.
+    run: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.title, str):
+            raise ModelError(f"title must be text, not {brief(self.title)}")
+        self.joint = Joint(self.variables, self.correlations)
+        self.variables = {**self.variables, **self.joint.distributions}
+
+    @property
+    def dimension(self) -> int | None:
+        """The rows of u, the variables' own coming first; None if a sample takes a random or huge number."""
+        return self.joint.dimension
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Nominal nanoseconds for one crude sample, by formula and never by timing: shard sizes follow from it."""
+
+    @property
+    def margin_cost(self) -> float:
+        """The same for one column of `margins`."""
+        return self.cost
+
+    @property
+    def opaque(self) -> bool:
+        """Whether it calls a user's Python code, which holds the GIL and may take any time."""
+        return False
+
+    @abstractmethod
+    def margins(self, u: Floats) -> Floats:
+        """The margin of each column. NaN where it is undefined, since searches probe points far out."""
+
+    def branches(self, u: Floats) -> Floats:
+        """Margins of separate ways to fail, a row each, where a search for design points should look."""
+        return self.margins(u)[None]
+
+    def assess(self, u: Floats, weights: Floats | None = None) -> tuple[Flags, Tally]:
+        """Which columns fail, and a tally for `findings` in which every entry is made by `weighted_sums`.
+
+        An undefined margin raises `joint.undefined`, here and in `sample`.
+        """
+        margins = self.margins(u)
+        if np.isnan(margins).any():
+            raise self.joint.undefined("the margin", u[:, np.isnan(margins).argmax()])
+        return margins <= 0, {}
+
+    def sample(self, stream: Stream, count: int) -> Tally:
+        """Crude sampling: the tally of `assess` for `count` fresh samples, with their number of "failures"."""
+        dimension = self.dimension
+        assert dimension is not None, "a model without a fixed dimension samples for itself"
+        block = max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
+        tally: Tally = {}
+        for start in range(0, count, block):
+            failed, part = self.assess(stream.normal(dimension, min(block, count - start)))
+            tally = merge(tally, part | {"failures": int(np.count_nonzero(failed))})
+        return tally
+
+    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
+        """The model's own estimator for small probabilities, if its structure allows one."""
+        return None
+
+    def findings(self, tally: Tally, rate: Rate) -> Findings:
+        """Modes, bounds and details for the result.
+
+        `rate` turns an entry of the tally into a probability with its interval; tally["pf"] is the system's.
+        An estimator may leave out the model's own entries, all together.
+        """
+        return Findings()

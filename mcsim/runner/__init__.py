@@ -1,0 +1,1 @@
+"""Shards, stopping and progress."""

@@ -1,0 +1,81 @@
+"""What the runner needs from an estimator."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mcsim.arrays import Floats
+from mcsim.models.base import Model
+from mcsim.runner.options import Options
+from mcsim.statistics.estimate import Findings
+from mcsim.statistics.tally import Proportion, Tally
+from mcsim.stream import Stream
+
+# Nominal nanoseconds of work in the first shard and in the largest.
+_FIRST_WORK, _MOST_WORK = 2e5, 1e8
+_FIRST_OPAQUE = 16
+
+
+class Shard(NamedTuple):
+    number: int
+    size: int
+    #: Samples in all earlier shards.
+    start: int
+
+
+@dataclass
+class Sampler(ABC):
+    """An estimator, ready to run: its pilot is done, and each shard is independent of the others."""
+
+    model: Model
+    options: Options
+
+    @property
+    @abstractmethod
+    def method(self) -> str: ...
+
+    @property
+    def cost(self) -> float:
+        """Nominal nanoseconds a sample."""
+        return self.model.cost
+
+    @property
+    def granule(self) -> int:
+        """Shards hold a whole number of these many samples."""
+        return 1
+
+    @property
+    def evaluations_per_sample(self) -> float:
+        """At most this many evaluations of the model."""
+        return 1
+
+    @abstractmethod
+    def run(self, stream: Stream, count: int) -> Tally:
+        """The tally of one shard, with "samples", "evaluations", "failures" and the weighted sums "pf"."""
+
+    @abstractmethod
+    def rate(self, tally: Tally, sums: Floats) -> Proportion:
+        """The probability that an entry of `tally` estimates."""
+
+    def cov(self, tally: Tally) -> float:
+        """The coefficient of variation for the stopping rule: infinite until it can be trusted."""
+        pf = self.rate(tally, tally["pf"])
+        return float(pf.std_error / pf.value) if pf.value else float("inf")
+
+    def findings(self, tally: Tally) -> Findings:
+        return Findings()
+
+    def shards(self, number: int = 0, start: int = 0) -> Iterator[Shard]:
+        """Shards from the given one on. Each adds an eighth to the run, up to about a tenth of a second of work.
+
+        Sizes depend on neither the workers nor the clock nor the length of the run, so results repeat and extend.
+        """
+        cost = max(self.cost, 1.0)
+        first = _FIRST_OPAQUE if self.model.opaque else max(_FIRST_WORK / cost, 1)
+        while True:
+            size = max(int(max(first, min(start / 8, _MOST_WORK / cost))) // self.granule, 1) * self.granule
+            yield Shard(number, size, start)
+            number, start = number + 1, start + size

@@ -1,0 +1,1 @@
+"""Tallies, intervals, bounds and the result of a run."""
