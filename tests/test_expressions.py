@@ -33,6 +33,7 @@ def run(quantity, *rows):
 )
 def test_exp_and_log_are_within_an_ulp_of_numpy(name, arguments):
     x, function = arguments(np.random.default_rng(1)), getattr(np, name)
+    x = np.sort(x)  # so that most blocks hold moderate arguments only, which have a loop of their own
     assert np.max(np.abs(run(f"{name}(x)", x) - function(x)) / np.spacing(np.abs(function(x)))) <= 1
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(run(f"{name}(x)", SPECIAL), function(SPECIAL), rtol=3e-16)

@@ -4,7 +4,7 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from mcsim_kernels.jit import inline, kernel
+from mcsim_kernels.jit import inline, lean_kernel
 from mcsim_kernels.random import Floats, State, fill_normal
 from mcsim_kernels.tape import Tape, run_tape
 
@@ -12,12 +12,11 @@ from mcsim_kernels.tape import Tape, run_tape
 @inline
 def _count_unsafe(registers: Floats, row: int, count: int) -> tuple[int, bool]:
     """How many margins of a row are at most zero, and whether any is NaN."""
-    failed, undefined = 0, False
+    failed = safe = 0
     for i in range(uint64(count)):
-        margin = registers[row, i]
-        failed += margin <= 0.0
-        undefined |= margin != margin
-    return failed, undefined
+        failed += registers[row, i] <= 0.0
+        safe += registers[row, i] > 0.0
+    return failed, failed + safe < count
 
 
 @inline
@@ -33,7 +32,7 @@ def _share_failures(registers: Floats, rows: NDArray[np.uint32], count: int, sha
                 shares[mode] += part * (registers[rows[mode], i] <= 0.0)
 
 
-@kernel
+@lean_kernel
 def count_failures(
     tape: Tape,
     registers: Floats,

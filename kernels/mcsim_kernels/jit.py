@@ -46,15 +46,24 @@ class _KernelCache(FunctionCache):
             super().save_overload(sig, data)
 
 
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):  # no writable cache folder
+        dispatcher._cache = _KernelCache(function)
+    return dispatcher
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk where that is possible.
 
     Import other kernels as `from mcsim_kernels.module import name`, the form that the cache follows.
     """
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # no writable cache folder
-        dispatcher._cache = _KernelCache(function)
-    return dispatcher
+    return _cached(function, _OPTIONS)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing, and so can skip the atomic reference counts of every array it touches."""
+    return _cached(function, _OPTIONS | {"_nrt": False})
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""The generator's two hot loops, written as LLVM vectors.
+"""The hottest loops, written as LLVM vectors.
 
 Numba's own vectoriser keeps generator states in memory and uses gather instructions, which are slow
 on many processors. LLVM splits these vectors to fit whatever the processor has, with equal results.
@@ -32,6 +32,10 @@ def _words_at(builder: ir.IRBuilder, data: Any, index: Any) -> Any:
 
 def _rotate(builder: ir.IRBuilder, words: Any, bits: int) -> Any:
     return builder.or_(builder.shl(words, _splat(bits)), builder.lshr(words, _splat(64 - bits)))
+
+
+def _nan_mask(builder: ir.IRBuilder, floats: Any) -> Any:
+    return builder.zext(builder.bitcast(builder.fcmp_unordered("uno", floats, floats), ir.IntType(WIDTH)), _WORD)
 
 
 @intrinsic
@@ -78,7 +82,44 @@ def bits_to_layer_points(_typing: Any, out: Any, start: Any, widths: Any, slot_m
         two_to_four = builder.or_(builder.lshr(builder.load(place, align=8), _splat(12)), _splat(1 << 62))
         points = builder.fmul(width, builder.fsub(builder.bitcast(two_to_four, _FLOATS), _splat(3.0)))
         builder.store(builder.bitcast(points, _WORDS), place, align=8)
-        missed = builder.fcmp_unordered("uno", points, points)
-        return builder.zext(builder.bitcast(missed, ir.IntType(WIDTH)), _WORD)
+        return _nan_mask(builder, points)
 
     return types.uint64(out, types.int64, widths, types.int64), generate
+
+
+def _transpose(builder: ir.IRBuilder, rows: list[Any]) -> list[Any]:
+    """The columns of WIDTH vectors, by swapping ever larger blocks across the diagonal."""
+    rows = list(rows)
+    for size in (1, 2, 4):
+        low = [lane - size + WIDTH if lane & size else lane for lane in range(WIDTH)]
+        masks = [ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [i + shift for i in low]) for shift in (0, size)]
+        for top in (i for i in range(WIDTH) if not i & size):
+            rows[top], rows[top + size] = (builder.shuffle_vector(rows[top], rows[top + size], m) for m in masks)
+    return rows
+
+
+@intrinsic
+def evaluate_pieces(_typing: Any, values: Any, target: Any, source: Any, pieces: Any) -> Any:
+    """WIDTH polynomials at once. `target` and `source` are flat positions in `values`.
+
+    values[target:] holds row numbers of `pieces`, as integers, and receives each row's polynomial at values[source:].
+    A row is a left end and WIDTH - 1 coefficients in x - left. Returns a mask of the results that are NaN.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
+        data, table = (_data(context, builder, signature.args[i], args[i]) for i in (0, 3))
+        place = _words_at(builder, data, args[1])
+        words = builder.bitcast(place, _WORD.as_pointer())
+        rows = []
+        for lane in range(WIDTH):
+            row = builder.load_atomic(builder.gep(words, [_WORD(lane)]), "monotonic", 8)
+            rows.append(builder.load(_words_at(builder, table, builder.mul(row, _WORD(WIDTH))), align=8))
+        left, *coefficients = (builder.bitcast(column, _FLOATS) for column in _transpose(builder, rows))
+        t = builder.fsub(builder.bitcast(builder.load(_words_at(builder, data, args[2]), align=8), _FLOATS), left)
+        result = coefficients.pop()
+        for coefficient in reversed(coefficients):
+            result = builder.fadd(builder.fmul(result, t, flags=["contract"]), coefficient, flags=["contract"])
+        builder.store(builder.bitcast(result, _WORDS), place, align=8)
+        return _nan_mask(builder, result)
+
+    return types.uint64(values, types.int64, types.int64, pieces), generate

@@ -12,7 +12,7 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from mcsim_kernels.bits import bits_of_float, float_from_bits, lowest_set_bit
-from mcsim_kernels.jit import inline, kernel, subroutine
+from mcsim_kernels.jit import inline, lean_kernel, subroutine
 from mcsim_kernels.lanes import WIDTH, bits_to_layer_points, write_random_bits
 from mcsim_kernels.ziggurat import EDGES, HEIGHTS, REGION_ALIAS, REGION_KEEP, SLOTS, WIDTHS
 
@@ -81,7 +81,7 @@ def next_normal(state: State) -> float:
     return x if x == x else _outside_layers(state)
 
 
-@kernel
+@lean_kernel
 def fill_normal(state: State, out: Floats) -> None:
     """Fill the contiguous vector `out` with standard normal numbers."""
     whole = out.size - out.size % GROUP
@@ -99,7 +99,7 @@ def fill_normal(state: State, out: Floats) -> None:
         out[i] = next_normal(state)
 
 
-@kernel
+@lean_kernel
 def fill_uniform(state: State, out: Floats) -> None:
     """Fill the contiguous vector `out` with uniform numbers strictly between 0 and 1."""
     whole = out.size - out.size % WIDTH

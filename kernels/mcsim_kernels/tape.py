@@ -9,11 +9,13 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import int32, uint64
 from numpy.typing import NDArray
 
-from mcsim_kernels.elementary import vector_exp, vector_log
-from mcsim_kernels.jit import inline, kernel, subroutine
+from mcsim_kernels.bits import float_from_bits, lowest_set_bit
+from mcsim_kernels.elementary import MODERATE, moderate_exp, vector_exp, vector_log
+from mcsim_kernels.jit import inline, lean_kernel, subroutine
+from mcsim_kernels.lanes import WIDTH, evaluate_pieces
 from mcsim_kernels.special import (
     betainc,
     betaincinv,
@@ -34,7 +36,7 @@ Floats = NDArray[np.float64]
 TABLE_REACH = 37.0
 CELLS_PER_UNIT = 8
 TABLE_CELLS = int(2 * TABLE_REACH * CELLS_PER_UNIT)
-TABLE_DEGREE = 6
+TABLE_DEGREE = WIDTH - 2
 
 
 class Op(IntEnum):
@@ -93,6 +95,7 @@ class Tape(NamedTuple):
     numbers: Floats  # a row an instruction: p, q, r
     cells: NDArray[np.uint32]  # the first piece of each table cell
     pieces: Floats  # a row a piece: its left end, then coefficients in (x - left) from the constant up
+    uncut: Floats  # a row a cell: its piece; NaN if it has several, or lies at an end
 
 
 @subroutine
@@ -129,11 +132,17 @@ def _library_function(op: int, a: float, b: float, c: float) -> float:
 
 
 @inline
+def _cell_of(x: float) -> int:
+    position = (x + TABLE_REACH) * CELLS_PER_UNIT
+    position = position if position > 0.0 else 0.0  # a NaN gets a valid cell too
+    return int32(position if position < TABLE_CELLS - 1.0 else TABLE_CELLS - 1.0)
+
+
+@subroutine
 def _look_up(cells: NDArray[np.uint32], pieces: Floats, first_cell: int, x: float) -> float:
     x = TABLE_REACH if x > TABLE_REACH else x
-    inside = x if x > -TABLE_REACH else -TABLE_REACH  # a NaN gets a valid cell too
     x = -TABLE_REACH if x < -TABLE_REACH else x
-    cell = uint64(first_cell + min(int((inside + TABLE_REACH) * CELLS_PER_UNIT), TABLE_CELLS - 1))
+    cell = uint64(first_cell + _cell_of(x))
     piece, beyond = uint64(cells[cell]), uint64(cells[cell + uint64(1)])
     while beyond - piece > uint64(1):
         middle = (piece + beyond) >> uint64(1)
@@ -146,15 +155,31 @@ def _look_up(cells: NDArray[np.uint32], pieces: Floats, first_cell: int, x: floa
     return value
 
 
+@subroutine
+def _run_table(tape: Tape, x: Floats, out: int, a: int, first_cell: int, count: int) -> None:
+    """Most samples fall in uncut cells and go by vectors; the others come out NaN and are done singly."""
+    width, whole = x.shape[1], count - count % WIDTH
+    for i in range(uint64(whole)):
+        x[out, i] = float_from_bits(first_cell + _cell_of(x[a, i]))
+    for start in range(0, whole, WIDTH):
+        missed = evaluate_pieces(x, out * width + start, a * width + start, tape.uncut)
+        while missed:
+            column = start + lowest_set_bit(missed)
+            x[out, column] = _look_up(tape.cells, tape.pieces, first_cell, x[a, column])
+            missed &= missed - uint64(1)
+    for column in range(whole, count):
+        x[out, column] = _look_up(tape.cells, tape.pieces, first_cell, x[a, column])
+
+
 @inline
 def _truth(holds: bool, a: float, b: float) -> float:
     return np.nan if (a != a) | (b != b) else (1.0 if holds else 0.0)
 
 
-@kernel
+@lean_kernel
 def run_tape(tape: Tape, registers: Floats, count: int) -> None:
-    """Run the tape on the first `count` columns of `registers`."""
-    code, numbers, cells, pieces = tape
+    """Run the tape on the first `count` columns of `registers`, which must be C-contiguous."""
+    code, numbers = tape.code, tape.numbers
     x = registers
     n = uint64(count)
     for step in range(code.shape[0]):
@@ -193,8 +218,13 @@ def run_tape(tape: Tape, registers: Floats, count: int) -> None:
             for i in range(n):
                 x[out, i] = math.sqrt(x[a, i])
         elif op == Op.EXP:
+            moderate = 0
             for i in range(n):
-                x[out, i] = vector_exp(x[a, i])
+                moderate += abs(x[a, i]) < MODERATE
+                x[out, i] = moderate_exp(x[a, i])
+            if moderate < count:
+                for i in range(n):
+                    x[out, i] = vector_exp(x[a, i])
         elif op == Op.LOG:
             for i in range(n):
                 x[out, i] = vector_log(x[a, i])
@@ -213,14 +243,13 @@ def run_tape(tape: Tape, registers: Floats, count: int) -> None:
                 value = chosen if condition != 0.0 else otherwise
                 x[out, i] = value if condition == condition else condition
         elif op == Op.TABLE:
-            for i in range(n):
-                x[out, i] = _look_up(cells, pieces, np.int64(b), x[a, i])
+            _run_table(tape, x, out, a, np.int64(b), count)
         else:
             for i in range(n):
                 x[out, i] = _library_function(op, x[a, i], x[b, i], x[c, i])
 
 
-@kernel
+@lean_kernel
 def evaluate_tape(tape: Tape, registers: Floats, rows: NDArray[np.uint32], inputs: Floats, outputs: Floats) -> None:
     """Run the tape block by block over the columns of `inputs`, and copy its result `rows` to `outputs`."""
     width = registers.shape[1]

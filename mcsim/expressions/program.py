@@ -116,12 +116,18 @@ class _Assembler:
     def tape(self) -> Tape:
         cells: list[int] = []
         pieces = [np.empty((0, TABLE_DEGREE + 2))]
-        for table in self._first_cell:
-            cells.extend(sum(map(len, pieces)) + np.searchsorted(table.pieces[:, 0], CELL_EDGES))
+        uncut = aligned_zeros(len(self._first_cell) * len(CELL_EDGES), TABLE_DEGREE + 2)
+        uncut[:] = np.nan
+        for table, first_cell in self._first_cell.items():
+            firsts = np.searchsorted(table.pieces[:, 0], CELL_EDGES)
+            single = 1 + np.flatnonzero(np.diff(firsts)[1:-1] == 1)
+            uncut[first_cell + single] = table.pieces[firsts[single]]
+            cells.extend(sum(map(len, pieces)) + firsts)
             pieces.append(table.pieces)
         return Tape(
             np.array(self.code, dtype=np.uint32).reshape(-1, 5),
             np.array(self._numbers, dtype=np.float64).reshape(-1, 3),
             np.array(cells, dtype=np.uint32),
             np.concatenate(pieces),
+            uncut,
         )
