@@ -9,7 +9,7 @@ from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
-from numba import int32, uint64
+from numba import uint64
 from numpy.typing import NDArray
 
 from mcsim_kernels.bits import float_from_bits, lowest_set_bit
@@ -132,10 +132,10 @@ def _library_function(op: int, a: float, b: float, c: float) -> float:
 
 
 @inline
-def _cell_of(x: float) -> int:
+def _cell_of(x: float) -> np.int32:
     position = (x + TABLE_REACH) * CELLS_PER_UNIT
     position = position if position > 0.0 else 0.0  # a NaN gets a valid cell too
-    return int32(position if position < TABLE_CELLS - 1.0 else TABLE_CELLS - 1.0)
+    return np.int32(position if position < TABLE_CELLS - 1.0 else TABLE_CELLS - 1.0)
 
 
 @subroutine
