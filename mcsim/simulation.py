@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import importlib
+import pkgutil
 
 from mcsim.errors import ModelError, brief
 from mcsim.estimators import METHODS
@@ -32,6 +32,7 @@ def simulate(
     max_evaluations: int | float | None = None,
     confidence: float | None = None,
     interval: str | None = None,
+    sensitivities: bool | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -51,8 +52,11 @@ def simulate(
         raise ModelError(f"{brief(model)} is not a model; mcsim.load reads one from a file")
     options = Options.over(model.run, given)
     budget = Budget(options)
-    with budget.catching_interrupt():
-        run = Run(importlib.import_module(METHODS[options.method]).plan(model, options, budget), budget)
+    with budget.watching():
+        planned = pkgutil.resolve_name(METHODS[options.method])(model, options, budget)
+        if isinstance(planned, Estimate):
+            return planned
+        run = Run(planned, budget)
         status = run.finish(progress)
     return _estimate(run, status)
 
@@ -80,7 +84,7 @@ def _estimate(run: Run, status: str) -> Estimate:
         details={"convergence": dict(zip(("samples", "pf", "low", "high"), zip(*history, strict=True), strict=True))},
         warnings=_warnings(result, run.options),
     )
-    result = result.including(sampler.model.findings(tally, rate) + sampler.findings(tally) + own)
+    result = result.including(sampler.model.findings(tally, rate) + sampler.planning + sampler.findings(tally) + own)
     return dataclasses.replace(result, seconds=run.budget.elapsed)
 
 

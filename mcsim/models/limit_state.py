@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,9 @@ import numpy as np
 from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, brief, whole
 from mcsim.expressions.black_box import BlackBox
+from mcsim.expressions.branches import branches_of
 from mcsim.expressions.graph import Expr, maximum, minimum
+from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.files.keys import Section
 from mcsim.models.base import Model
@@ -158,9 +161,17 @@ class LimitState(Model):
                 warnings.append(f"{label} is a comparison, 1 or 0: it counts as a failure where it is false")
         return tuple(warnings)
 
+    @functools.cached_property
+    def _branch_program(self) -> Program:
+        graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
+        system = [_kth_smallest(graphs, self.fail_count)] * (self.fail_count > 1)
+        return self.joint.program(system + branches_of(graphs)[:MAX_MODES])
+
     def branches(self, u: Floats) -> Floats:
+        if not self._boxes:
+            return self._branch_program(u)
         system, modes = self.system_and_modes(u)
-        return modes if self.fail_count == 1 else system[None]
+        return modes if self.fail_count == 1 else np.vstack([system, modes])
 
 
 def _kth_smallest(margins: Sequence[Expr], k: int) -> Expr:

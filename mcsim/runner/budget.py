@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from numba.core import event
+
 from mcsim.runner.options import Options
 
 
@@ -21,13 +23,24 @@ class Budget:
         #: Evaluations spent before the shards.
         self.pilot_evaluations = 0
         self.interrupted = False
+        self._compiling = event.TimingListener()
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 
+    @property
+    def used_seconds(self) -> float:
+        """The time that counts against the limit: compiling does not, or a first run would do no work."""
+        return self.elapsed - (self._compiling.duration if self._compiling.done else 0)
+
     @contextmanager
-    def catching_interrupt(self) -> Iterator[None]:
+    def watching(self) -> Iterator[None]:
+        with event.install_listener("numba:compile", self._compiling), self._catching_interrupt():
+            yield
+
+    @contextmanager
+    def _catching_interrupt(self) -> Iterator[None]:
         """Make the first Ctrl-C set `interrupted`, so that it cannot land inside a kernel call or a merge."""
         in_main_thread = threading.current_thread() is threading.main_thread()
         if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -88,7 +88,7 @@ class Run:
             return "max_evaluations" if self._short_of_evaluations else "max_samples" if target else "converged"
         if self.budget.interrupted:
             return "interrupted"
-        if self.budget.elapsed >= self.budget.max_seconds:
+        if self.budget.used_seconds >= self.budget.max_seconds:
             return "max_seconds"
         if self.options.open_ended and not seen and self.state.samples * max(self.sampler.cost, 1) > _PATIENCE:
             return "no_failures"

@@ -29,6 +29,7 @@ class Options:
     max_evaluations: int | None = None
     confidence: float = 0.95
     interval: str | None = None
+    sensitivities: bool | None = None
     # 53 bits, so that every JSON reader keeps a drawn seed exact.
     seed: int = dataclasses.field(default_factory=lambda: secrets.randbits(53))
     n_jobs: int | None = None
@@ -48,6 +49,21 @@ class Options:
         for name, check in checks.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check(name, getattr(self, name)))
+        if not isinstance(self.sensitivities, bool | None):
+            raise ModelError(f"sensitivities must be true or false, not {self.sensitivities!r}")
+        for name in self.ignored_by(self.method):
+            if getattr(self, name) is not None:
+                raise ModelError(f"the method {self.method!r} would ignore {name}")
+
+    @staticmethod
+    def ignored_by(method: object) -> tuple[str, ...]:
+        if method in ("form", "sorm"):
+            return (*_GOALS, "interval", "sensitivities", "n_jobs")
+        return () if method in ("auto", "crude") else ("interval",)
+
+    @property
+    def wants_sensitivities(self) -> bool:
+        return self.method != "crude" if self.sensitivities is None else self.sensitivities
 
     @classmethod
     def names(cls) -> list[str]:
@@ -57,11 +73,13 @@ class Options:
     def over(cls, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> Options:
         """The options that are `given` and not None, over a model's `defaults`.
 
-        A given goal, samples or target_cov, replaces both of the model's.
+        A given goal, samples or target_cov, replaces both of the model's, and a given method drops what it cannot use.
         """
         chosen = {name: value for name, value in given.items() if value is not None}
         if chosen.keys() & _GOALS:
             defaults = {name: value for name, value in defaults.items() if name not in _GOALS}
+        if "method" in chosen:
+            defaults = {name: value for name, value in defaults.items() if name not in cls.ignored_by(chosen["method"])}
         for name in {*defaults, *chosen}.difference(cls.names()):
             raise unknown("option", name, cls.names())
         return cls(**{**defaults, **chosen})

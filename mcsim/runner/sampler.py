@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mcsim.arrays import Floats
@@ -32,6 +32,8 @@ class Sampler(ABC):
 
     model: Model
     options: Options
+    #: What the pilot found and chose.
+    planning: Findings = field(default_factory=Findings, kw_only=True)
 
     @property
     @abstractmethod

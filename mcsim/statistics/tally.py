@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Flags, Floats
 
 #: Arrays or numbers by name. A name that is absent counts as zero. Names that start with "max:" merge by maximum.
 Tally = dict[str, Any]
+
+#: The one entry that is no sum: early failures, a column each, as a weight above the variables' normal numbers.
+FAILED_POINTS = "failed points"
+_MOST_POINTS, _MOST_NUMBERS = 8192, 1 << 18
 
 
 class Proportion(NamedTuple):
@@ -37,10 +41,26 @@ def counted(counts: Any) -> Floats:
     return np.array([counts, counts], dtype=float)
 
 
+def points_to_keep(dimension: int) -> int:
+    """How many failures a run keeps, and so the most that one shard should offer."""
+    return min(_MOST_POINTS, _MOST_NUMBERS // (dimension + 1))
+
+
+def kept_points(u: Floats, failed: Flags, weights: Floats | None = None, most: int | None = None) -> Floats:
+    """The FAILED_POINTS entry: all failed columns, or evenly spaced ones that are weighted to stand for all."""
+    columns = np.flatnonzero(failed)
+    stride = max(-(-len(columns) // (most or points_to_keep(len(u)))), 1)
+    kept = columns[stride // 2 :: stride]
+    return np.vstack([stride * (np.ones(len(kept)) if weights is None else weights[kept]), u[:, kept]])
+
+
 def merge(first: Tally, second: Tally) -> Tally:
     merged = dict(first)
     for name, value in second.items():
-        if name in merged:
+        if name == FAILED_POINTS and name in merged:
+            full = merged[name].shape[1] >= points_to_keep(len(value) - 1)
+            value = merged[name] if full else np.hstack([merged[name], value])
+        elif name in merged:
             value = np.maximum(merged[name], value) if name.startswith("max:") else merged[name] + value
         merged[name] = value
     return merged

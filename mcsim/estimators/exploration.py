@@ -1,0 +1,167 @@
+"""Looks for every failure region before any is exploited, since no variance estimate shows a missed one.
+
+Three searches fail in different ways, so all run: gradients from the origin on each branch, blind sampling
+at widened scatter, and subset simulation. Failures that no design point accounts for start further searches.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcsim.arrays import Floats
+from mcsim.design_points import FARTHEST, DesignPoint, own_margins, search
+from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend
+from mcsim.estimators.pilot import Pilot, Spent
+
+MOST_DESIGN_POINTS = 256
+_SCATTERS = np.array([1.4, 1.8, 2.3, 3.0, 4.0, 5.5, 8.0])
+_AXIS_RADII = np.array([3.0, 4.5, 6.0, 9.0])
+_SEARCH_ROUNDS, _STARTS_A_ROUND = 4, 24
+_SAME_POINT = 0.15
+# A failure this far short of a design point's tangent plane still counts as one of its region.
+_PLANE_SLACK = 0.3
+# Regions this much farther than the nearest, in squared distance, are under 1e-9 of it.
+_IRRELEVANT = 42.0
+
+
+@dataclass
+class Exploration:
+    #: On the failure surface, nearest first.
+    design_points: list[DesignPoint] = field(default_factory=list)
+    #: Design points of branches that do not bound the whole failure region there.
+    side_points: list[DesignPoint] = field(default_factory=list)
+    descent: Descent | None = None
+    #: Failed points, a column each, that lie beyond no design point's tangent plane.
+    strays: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    #: Whether every stage ran, at a size that can be relied on.
+    thorough: bool = False
+
+    @property
+    def found_failure(self) -> bool:
+        return bool(self.design_points or self.strays.size or (self.descent and self.descent.pf))
+
+
+def explore(pilot: Pilot, *, tolerance: float = 1e-3) -> Exploration:
+    found = Exploration()
+    with suppress(Spent):
+        _add(pilot, found, _branch_points(pilot, tolerance))
+        found.strays = _unexplained(_scattered_failures(pilot), found)
+        if (chains := min(pilot.part(0.3) // (12 * CHAIN_LENGTH), 256)) >= 4:
+            found.descent = descend(pilot, chains, pilot.part(0.3 if found.found_failure else 0.8))
+            found.strays = np.hstack([found.strays, _unexplained(found.descent.failed, found)])
+        _search_from_strays(pilot, found, tolerance)
+        found.thorough = pilot.allowance >= 1000
+    return found
+
+
+def _iterations(pilot: Pilot, searches: int, fraction: float) -> int:
+    return min(pilot.part(fraction) // (searches * (2 * pilot.dimension + 8)), 60)
+
+
+def _branch_points(pilot: Pilot, tolerance: float) -> list[DesignPoint]:
+    """One linearisation serves all branches; only those that prove curved are searched further."""
+    d = pilot.dimension
+    if pilot.part(0.5) < 2 * d + 2:
+        return []
+    start = 0.01 * np.cos(np.arange(d))[:, None]
+    probes = pilot.branches(start + 1e-3 * np.hstack([np.eye(d), -np.eye(d)]))
+    with np.errstate(all="ignore"):
+        gradient = (probes[:, :d] - probes[:, d:]).T / 2e-3
+        slope = np.linalg.norm(gradient, axis=0)
+        normals = -gradient / slope
+        betas = probes.mean(axis=1) / slope + (normals * start).sum(axis=0)
+    branch = np.argsort(np.abs(betas))[: min(np.isfinite(betas).sum(), MOST_DESIGN_POINTS)]
+    if not branch.size:
+        return []
+    guesses = normals[:, branch] * np.clip(betas[branch], -FARTHEST, FARTHEST)
+    # On a plane the margin is zero at the guess, and a step aside does not change it.
+    aside = np.sin(np.arange(1, d + 1) ** 2)[:, None]
+    aside = aside - normals[:, branch] * (normals[:, branch] * aside).sum(axis=0)
+    checks = own_margins(pilot.branches, np.stack([guesses, guesses + aside], axis=2), branch)
+    plane = np.abs(checks).max(axis=1) < 1e-6 * slope[branch]
+    points = [DesignPoint(guesses[:, i], normals[:, k], int(k), True) for i, k in enumerate(branch) if plane[i]]
+    curved = branch[~plane][: max(pilot.part(0.3) // (8 * (2 * d + 8)), 1)]
+    if curved.size:
+        starts, iterations = np.repeat(start, len(curved), axis=1), _iterations(pilot, len(curved), 0.4)
+        points += search(pilot.branches, starts, curved, iterations=iterations, tolerance=tolerance)
+    return points
+
+
+def _add(pilot: Pilot, found: Exploration, points: list[DesignPoint]) -> None:
+    """File new points by whether the model fails just beyond them, and is safe just before."""
+    if not points:
+        return
+    u, normals = np.array([p.u for p in points]).T, np.array([p.normal for p in points]).T
+    beyond, before = pilot.margins(np.hstack([u + 0.1 * normals, u - 0.1 * normals])).reshape(2, -1)
+    for i in sorted(range(len(points)), key=lambda i: (not points[i].converged, np.linalg.norm(points[i].u))):
+        kept = found.design_points if beyond[i] <= 0 < before[i] else found.side_points
+        reach = _SAME_POINT if points[i].converged else 1.0
+        if not kept or np.linalg.norm([other.u for other in kept] - u[:, i], axis=1).min() > reach:
+            kept.append(points[i])
+    found.design_points.sort(key=lambda point: float(np.linalg.norm(point.u)))
+    del found.design_points[MOST_DESIGN_POINTS:]
+
+
+def _scattered_failures(pilot: Pilot) -> Floats:
+    """Failures among points of widened scatter and on the axes. This needs no help from the margin's values."""
+    d, count = pilot.dimension, max(pilot.part(0.15), 1)
+    u = pilot.stream.normal(d, count) * np.resize(_SCATTERS, count)
+    if 2 * d * len(_AXIS_RADII) <= count:
+        u = np.hstack([u, np.kron(np.concatenate([_AXIS_RADII, -_AXIS_RADII]), np.eye(d))])
+    return u[:, pilot.margins(u) <= 0]
+
+
+def _unexplained(u: Floats, found: Exploration) -> Floats:
+    planes = [point for point in found.design_points if point.converged]
+    if not planes:
+        return u
+    reach = np.array([point.normal for point in planes]) @ u - np.array([[point.beta] for point in planes])
+    return u[:, reach.max(axis=0) < -_PLANE_SLACK]
+
+
+def leaders(u: Floats, most: int) -> Floats:
+    """The nearest failure, then the nearest that is not in the direction of an earlier one, and so on."""
+    norms = np.linalg.norm(u, axis=0)
+    order = np.argsort(norms)[:4096]
+    u, directions = u[:, order], u[:, order] / np.maximum(norms[order], 1e-9)
+    remaining, chosen = np.ones(len(order), dtype=bool), []
+    while remaining.any() and len(chosen) < most:
+        chosen.append(remaining.argmax())
+        remaining &= directions[:, chosen[-1]] @ directions < 0.9
+        remaining[chosen[-1]] = False
+    return u[:, chosen]
+
+
+def pulled_in(pilot: Pilot, u: Floats) -> Floats:
+    """Each failed point, moved towards the origin for as long as it seems to stay failed."""
+    for fractions in (np.arange(1, 9) / 8, 1 - np.arange(7, -1, -1) / 64):
+        failed = pilot.margins((u[:, :, None] * fractions).reshape(len(u), -1)).reshape(-1, len(fractions)) <= 0
+        failed[:, -1] = True
+        u = u * fractions[failed.argmax(axis=1)]
+    return u
+
+
+def _search_from_strays(pilot: Pilot, found: Exploration, tolerance: float) -> None:
+    d, end = pilot.dimension, pilot.budget.pilot_evaluations + pilot.part(0.3)
+    tried: set[bytes] = set()
+    for _ in range(_SEARCH_ROUNDS):
+        if found.design_points and d <= 8:  # with more dimensions, a point's distance says little of its region's
+            limit = np.sum(found.design_points[0].u ** 2) + 2 * _IRRELEVANT
+            found.strays = found.strays[:, (found.strays**2).sum(axis=0) < limit]
+        count = min((end - pilot.budget.pilot_evaluations) // (10 * (2 * d + 8)), _STARTS_A_ROUND)
+        fresh = [start for start in leaders(found.strays, count + len(tried)).T if start.tobytes() not in tried]
+        if count < 1 or not fresh:
+            return
+        starts = np.array(fresh[:count]).T
+        tried.update(start.tobytes() for start in starts.T)
+        known, count = len(found.design_points), starts.shape[1]
+        iterations = min(_iterations(pilot, count, 0.3), 20 if tolerance > 1e-4 else 60)
+        branch = np.zeros(count, dtype=np.intp)
+        points = search(pilot.as_one_branch, pulled_in(pilot, starts), branch, iterations=iterations, tolerance=tolerance)
+        _add(pilot, found, [DesignPoint(p.u, p.normal, -1, p.converged) for p in points])
+        found.strays = _unexplained(found.strays, found)
+        if len(found.design_points) == known:
+            return

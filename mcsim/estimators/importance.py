@@ -1,0 +1,82 @@
+"""Importance sampling: draw where failures are, and weight each by how much likelier that made it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from mcsim.estimators.cross_entropy import OWN_SHARE, Fit, fit_proposal
+from mcsim.estimators.crude import Crude
+from mcsim.estimators.exploration import Exploration, explore
+from mcsim.estimators.pilot import HANDLING_COST, Pilot
+from mcsim.estimators.proposal import Proposal
+from mcsim.estimators.weighted import WeightedSampler
+from mcsim.models.base import Model
+from mcsim.runner.budget import Budget
+from mcsim.runner.options import Options
+from mcsim.runner.sampler import Sampler
+from mcsim.statistics.estimate import Findings
+from mcsim.statistics.tally import Tally, merge
+from mcsim.stream import Stream
+
+#: From this pf up, no weighting beats plain sampling.
+COMMON_PF = 0.2
+_BLOCK_NUMBERS = 1 << 16
+
+
+@dataclass
+class Importance(WeightedSampler):
+    proposal: Proposal
+
+    method = "importance"
+
+    @property
+    def cost(self) -> float:
+        return self.model.margin_cost + HANDLING_COST * (self.proposal.means.shape[1] + 2) / 2 + self.proposal.cost
+
+    def run(self, stream: Stream, count: int) -> Tally:
+        block = max(_BLOCK_NUMBERS // self.proposal.means.shape[1], 1024)
+        tally: Tally = {"samples": count, "evaluations": count}
+        for start in range(0, count, block):
+            u = self.proposal.draw(stream, min(block, count - start))
+            tally = merge(tally, self.tally_points(u, self.proposal.weights(u), u.shape[1]))
+        return tally
+
+
+def importance_sampler(model: Model, options: Options, found: Exploration, fit: Fit) -> Importance:
+    # A run that has not yet met its large weights underrates its variance, so the pilot's figure sets a least size.
+    target = options.goal_cov
+    least = 0.7 * (fit.relative_variance - 1) / target**2 if target and math.isfinite(fit.relative_variance) else 0
+    warnings = []
+    if not found.thorough:
+        warnings.append("the limits cut the search for failure regions short; a missed one would not show in the interval")
+    elif not fit.reliable:
+        warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
+    count = len(found.design_points)
+    note = f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
+    return Importance(
+        model,
+        options,
+        fit.proposal,
+        least_samples=int(min(least, 1e9 / model.margin_cost)),
+        weight_bound=1 / OWN_SHARE,
+        rough_pf=fit.pf,
+        planning=Findings(notes=(note,), warnings=tuple(warnings)),
+    )
+
+
+def crude_instead(model: Model, options: Options, why: str) -> Crude:
+    return Crude(model, options, planning=Findings(details={"reason": why}, notes=(f"Method: crude, because {why}.",)))
+
+
+NOTHING_FOUND = "the pilot found no failure, and only crude sampling then gives an upper limit"
+
+
+def plan(model: Model, options: Options, budget: Budget) -> Sampler:
+    pilot = Pilot(model, options, budget)
+    found = explore(pilot)
+    if not found.found_failure:
+        return crude_instead(model, options, NOTHING_FOUND)
+    if found.descent is not None and found.descent.pf > COMMON_PF:
+        return crude_instead(model, options, "failure is so common that weights would gain nothing")
+    return importance_sampler(model, options, found, fit_proposal(pilot, found))

@@ -1,0 +1,99 @@
+"""A pilot's access to its model: counted, and cut short when its part of the budget is spent."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from mcsim.arrays import Floats
+from mcsim.errors import ModelError
+from mcsim.models.base import Model
+from mcsim.runner.budget import Budget
+from mcsim.runner.options import DEFAULT_TARGET_COV, Options
+from mcsim.stream import PILOT, Stream
+
+#: Nominal nanoseconds that NumPy's passes add to each number of a point.
+HANDLING_COST = 4.0
+_WORK = 6e8
+_FEWEST, _MOST = 20_000, 120_000
+_FEWEST_OPAQUE = 3000
+_FIRST_OPAQUE_CALL = 8
+
+
+class Spent(Exception):
+    """The pilot must stop, and make do with what it has."""
+
+
+def need_dimension(model: Model, options: Options) -> int:
+    if model.dimension is None:
+        raise ModelError(
+            f"the method {options.method!r} needs a fixed set of random numbers, and this model simulates "
+            "whole histories; use auto, conditional or crude"
+        )
+    if model.dimension == 0:
+        raise ModelError(f"the method {options.method!r} needs a random variable, and this model has none")
+    return model.dimension
+
+
+class Pilot:
+    def __init__(self, model: Model, options: Options, budget: Budget, share: float = 0.5) -> None:
+        """The pilot may use `share` of the limits on time and evaluations."""
+        self.model, self.budget, self._share = model, budget, share
+        self.dimension = need_dimension(model, options)
+        self.stream = Stream(options.seed, PILOT, 1)
+        #: Nominal nanoseconds for one point.
+        self.cost = model.margin_cost + HANDLING_COST * self.dimension
+        #: The evaluations that its stages divide among them.
+        self.allowance = int(min(self._wanted(options), share * budget.max_evaluations - budget.pilot_evaluations))
+
+    def _wanted(self, options: Options) -> float:
+        if not self.model.opaque:
+            return min(max(_WORK / self.cost, _FEWEST), _MOST)
+        wanted = min(max((options.target_cov or DEFAULT_TARGET_COV) ** -2, _FEWEST_OPAQUE), _FEWEST)
+        wanted = min(wanted, max(options.samples or math.inf, _FEWEST_OPAQUE // 10))
+        return min(wanted, self._affordable()) if math.isfinite(self.budget.max_seconds) else wanted
+
+    def _affordable(self) -> float:
+        """Calls that fit the time, rounded to a power of two: the clock matters only where the limit binds."""
+        fastest = math.inf
+        try:
+            for _ in range(2):
+                start = time.perf_counter()
+                self.margins(np.zeros((self.dimension, 4)))
+                fastest = min(fastest, (time.perf_counter() - start) / 4)
+        except Spent:
+            return 0
+        return 2 ** math.floor(math.log2(self._share * self.budget.max_seconds / fastest))
+
+    def part(self, fraction: float) -> int:
+        return max(int(fraction * self.allowance), 0)
+
+    def margins(self, u: Floats) -> Floats:
+        """The margins, with an undefined one as failed."""
+        margins = self._call(self.model.margins, u)
+        return np.where(np.isnan(margins), -np.inf, margins)
+
+    def branches(self, u: Floats) -> Floats:
+        return self._call(self.model.branches, u)
+
+    def as_one_branch(self, u: Floats) -> Floats:
+        """The margins, in the form that a search takes."""
+        return self._call(self.model.margins, u)[None]
+
+    def _call(self, function: Callable[[Floats], Floats], u: Floats) -> Floats:
+        budget, parts, start = self.budget, [], 0
+        if budget.pilot_evaluations + u.shape[1] > self._share * budget.max_evaluations:
+            raise Spent
+        while not parts or start < u.shape[1]:
+            if budget.interrupted or budget.used_seconds > self._share * budget.max_seconds:
+                raise Spent
+            # A user's function may be slow, so its calls come in small lots with a look at the clock between.
+            size = max(_FIRST_OPAQUE_CALL, budget.pilot_evaluations // 8) if self.model.opaque else u.shape[1]
+            lot = np.ascontiguousarray(u[:, start : start + size])
+            parts.append(function(lot))
+            budget.pilot_evaluations += lot.shape[1]
+            start += size
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)

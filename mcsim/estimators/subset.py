@@ -1,0 +1,80 @@
+"""Subset simulation: pf is a product of conditional probabilities, each estimated from Markov chains.
+
+A pilot fixes the levels and step sizes. With those fixed, a replicate's estimate is unbiased.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcsim.arrays import Floats
+from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend, regrow
+from mcsim.estimators.importance import NOTHING_FOUND, crude_instead
+from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent
+from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
+from mcsim.models.base import Model
+from mcsim.runner.budget import Budget
+from mcsim.runner.options import Options
+from mcsim.runner.sampler import Sampler
+from mcsim.stream import Stream
+
+
+@dataclass
+class Subset(ReplicatedSampler):
+    #: (level, step size) for each intermediate level.
+    levels: list[tuple[float, float]]
+    chains: int
+
+    method = "subset"
+
+    @property
+    def granule(self) -> int:
+        return self.chains * CHAIN_LENGTH
+
+    @property
+    def evaluations_per_sample(self) -> float:
+        return len(self.levels) + 2
+
+    @property
+    def cost(self) -> float:
+        return self.evaluations_per_sample * (self.model.margin_cost + HANDLING_COST * ((self.model.dimension or 0) + 2))
+
+    def _margins(self, u: Floats) -> Floats:
+        margins = self.model.margins(u)
+        return np.where(np.isnan(margins), -np.inf, margins)
+
+    def replicate(self, stream: Stream) -> tuple[Floats, Floats, int]:
+        u = stream.normal(self.model.dimension or 0, self.granule)
+        g = self._margins(u)
+        probability, evaluations = 1.0, self.granule
+        for level, size in self.levels:
+            probability *= np.count_nonzero(g <= level) / self.granule
+            if not probability:
+                break
+            u, g, _ = regrow(self._margins, stream, u, g, level, size, self.chains)
+            evaluations += self.granule
+        failed = np.ascontiguousarray(u[:, g <= 0])
+        return failed, np.full(failed.shape[1], probability / self.granule), evaluations
+
+    def least_error(self, replicates: int) -> float:
+        return 0.0 if self.levels else 1 / (self.granule * replicates)
+
+
+def subset_sampler(pilot: Pilot, options: Options, descent: Descent) -> Subset:
+    stages, budget = len(descent.levels) + 2, pilot.budget
+    limit = min(options.samples or math.inf, (budget.max_evaluations - budget.pilot_evaluations) / stages)
+    preferred = min(max(pilot.allowance // 24, 256), 4096, (1 << 21) // pilot.dimension)
+    chains = max(replicate_size(limit, preferred) // CHAIN_LENGTH, 1)
+    return Subset(pilot.model, options, descent.levels, chains, rough_pf=descent.pf)
+
+
+def plan(model: Model, options: Options, budget: Budget) -> Sampler:
+    pilot = Pilot(model, options, budget)
+    try:
+        descent = descend(pilot, min(max(pilot.allowance // (20 * CHAIN_LENGTH), 4), 512), 2 * pilot.allowance)
+    except Spent:
+        return crude_instead(model, options, "the limits left no room to find the levels of subset simulation")
+    return subset_sampler(pilot, options, descent) if descent.pf else crude_instead(model, options, NOTHING_FOUND)

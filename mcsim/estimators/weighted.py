@@ -1,0 +1,153 @@
+"""Bases for estimators whose samples are weighted or dependent, where no binomial formula holds."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from mcsim.arrays import Floats
+from mcsim.errors import ModelError
+from mcsim.runner.sampler import Sampler
+from mcsim.statistics.estimate import Findings
+from mcsim.statistics.tally import FAILED_POINTS, Proportion, Tally, kept_points, merge, weighted_sums
+from mcsim.stream import Stream
+
+#: With fewer effective failures, or fewer replicates, than these the variance itself is poorly known.
+LEAST_EFFECTIVE, LEAST_REPLICATES = 50, 20
+_LARGEST_SAFE_SHARE = 0.1
+_POINTS_A_REPLICATE = 64
+_NEGLIGIBLE = 1e-3
+
+
+def mean_of_sums(sums: Floats, count: float, confidence: float, none_seen: float, least_error: float = 0) -> Proportion:
+    """The mean of `count` independent terms >= 0, from [their sum, the sum of their squares].
+
+    The limits are those of a gamma law with the estimate's mean and variance, the upper with one more
+    effective term (Fay and Feuer 1997), at Student's quantile. For many terms they are the normal ones.
+    """
+    mean = sums[0] / count
+    error = np.sqrt(np.maximum(sums[1] / count - mean**2, 0) / max(count - 1, 1) + least_error**2)
+    if count < 2:
+        return Proportion(np.minimum(mean, 1), mean, 0 * mean, 1 + 0 * mean)
+    tail = special.ndtr(special.stdtrit(count - 1, (1 - confidence) / 2))
+    with np.errstate(all="ignore"):
+        shape = np.minimum((mean / error) ** 2, 1e24)
+        low = mean * special.gammaincinv(shape, tail) / shape
+        high = mean * special.gammainccinv(shape + 1, tail) / shape
+    low, high = np.where(mean > 0, low, 0), np.where(mean > 0, high, none_seen)
+    return Proportion(np.minimum(mean, 1), error * (mean > 0), np.minimum(low, 1), np.minimum(high, 1))
+
+
+@dataclass
+class WeightedSampler(Sampler):
+    """Independent samples with weights, whose mean weight over failures is pf.
+
+    A tally may hold "max:weight", the largest weight of a failure, for the warning about degenerate weights.
+    """
+
+    #: The run does not stop on its cov before this many samples.
+    least_samples: int = field(default=0, kw_only=True)
+    #: No weight exceeds this; it gives the upper limit for an event that was never seen.
+    weight_bound: float = field(default=math.inf, kw_only=True)
+    #: A rough pf from the pilot, to judge whether undefined margins matter.
+    rough_pf: float = field(default=0.0, kw_only=True)
+
+    def tally_points(self, u: Floats, weights: Floats, count: int, keep: int | None = None) -> Tally:
+        """The tally of weighted points that stand for `count` samples."""
+        try:
+            failed, tally = self.model.assess(u, weights)
+        except ModelError:
+            # These methods look far out. A margin that is undefined only there counts as failed, and is reported.
+            undefined = np.isnan(self.model.margins(u))
+            if not undefined.any() or weights[undefined].sum() / count > _NEGLIGIBLE * self.rough_pf:
+                raise
+            failed = undefined.copy()
+            failed[~undefined], tally = self.model.assess(u[:, ~undefined], weights[~undefined])
+            tally["undefined"] = weighted_sums(undefined, weights)
+        tally |= {
+            "pf": weighted_sums(failed, weights),
+            "failures": int(np.count_nonzero(failed)),
+            "max:weight": float(weights.max(initial=0, where=failed)),
+        }
+        if self.options.wants_sensitivities:
+            tally[FAILED_POINTS] = kept_points(u[: self.model.joint.dimension], failed, weights, keep)
+        return tally
+
+    def rate(self, tally: Tally, sums: Floats) -> Proportion:
+        n, confidence = tally["samples"], self.options.confidence
+        return mean_of_sums(sums, n, confidence, -math.log((1 - confidence) / 2) / n * self.weight_bound)
+
+    def effective_size(self, tally: Tally) -> float:
+        """Kish's (sum of w)^2 / (sum of w^2) over the failures."""
+        total, squares = tally["pf"]
+        return float(total * total / squares) if squares else 0.0
+
+    def trusted(self, tally: Tally) -> bool:
+        return self.effective_size(tally) >= LEAST_EFFECTIVE
+
+    def cov(self, tally: Tally) -> float:
+        return super().cov(tally) if tally["samples"] >= self.least_samples and self.trusted(tally) else math.inf
+
+    def findings(self, tally: Tally) -> Findings:
+        size, total = self.effective_size(tally), tally["pf"][0]
+        share = tally.get("max:weight", 0) / total if total else 0
+        notes, warnings = [f"Effective sample size: {size:,.0f}."], []
+        if total and (not self.trusted(tally) or share > _LARGEST_SAFE_SHARE):
+            largest = f", and one carries {share:.0%} of pf" if share else ""
+            warnings.append(
+                f"the weights are degenerate or too few: the effective sample size is {size:.1f}{largest}. "
+                "The interval may be too narrow; run longer"
+            )
+        if "undefined" in tally:
+            chance = float(self.rate(tally, tally["undefined"]).value)
+            notes.append(f"The margin is NaN far out, with probability {chance:.1g}; that counts as failure.")
+        return Findings(details={"effective_sample_size": size}, notes=tuple(notes), warnings=tuple(warnings))
+
+
+@dataclass
+class ReplicatedSampler(WeightedSampler):
+    """Samples that depend on each other within a replicate of `granule` samples. Replicates are independent."""
+
+    @abstractmethod
+    def replicate(self, stream: Stream) -> tuple[Floats, Floats, int]:
+        """Points, weights whose sum over failures is an unbiased estimate of pf, and evaluations spent finding them."""
+
+    def run(self, stream: Stream, count: int) -> Tally:
+        tally: Tally = {}
+        for _ in range(count // self.granule):
+            u, weights, evaluations = self.replicate(stream)
+            part: Tally = {"pf": np.zeros(2), "failures": 0}
+            if weights.size:
+                part = self.tally_points(u, weights, 1, _POINTS_A_REPLICATE)
+            for name, value in part.items():
+                if isinstance(value, np.ndarray) and name != FAILED_POINTS:
+                    value[1] = value[0] ** 2  # the whole replicate is one term
+            part |= {"max:weight": part["pf"][0], "samples": self.granule, "evaluations": evaluations + weights.size}
+            tally = merge(tally, part)
+        return tally
+
+    def least_error(self, replicates: int) -> float:
+        """A floor on the standard error, for methods whose replicates can all agree by chance."""
+        return 0.0
+
+    def rate(self, tally: Tally, sums: Floats) -> Proportion:
+        count, confidence = tally["samples"] // self.granule, self.options.confidence
+        none_seen = -math.log((1 - confidence) / 2) / count * self.weight_bound
+        return mean_of_sums(sums, count, confidence, none_seen, self.least_error(count))
+
+    def trusted(self, tally: Tally) -> bool:
+        return self.effective_size(tally) >= LEAST_REPLICATES - 1e-6
+
+    def findings(self, tally: Tally) -> Findings:
+        count = tally["samples"] // self.granule
+        note = f"The interval comes from {count:,} independent replicates, which the effective size counts too."
+        return super().findings(tally) + Findings(details={"replicates": count}, notes=(note,))
+
+
+def replicate_size(sampler_limit: float, preferred: int) -> int:
+    """The largest power of two up to `preferred` that leaves room for enough replicates under a limit on samples."""
+    return 1 << int(math.log2(max(min(preferred, sampler_limit / (1.5 * LEAST_REPLICATES)), 1)))
