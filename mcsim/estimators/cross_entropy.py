@@ -64,7 +64,7 @@ def _judged(proposal: Proposal, weights: Floats, count: int, found: Exploration)
     outside = 0.0
     if found.descent is not None and found.descent.pf:
         outside = proposal.weights(found.descent.failed).mean() / pf
-    return Fit(proposal, pf, max(variance, outside), effective >= 15 and outside < 10 * variance)
+    return Fit(proposal, pf, max(variance, outside), effective >= 30 and outside < 10 * variance)
 
 
 def _defended(regions: Proposal, anchors: Proposal) -> Proposal:

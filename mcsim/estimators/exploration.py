@@ -14,11 +14,13 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.design_points import FARTHEST, DesignPoint, own_margins, search
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend
+from mcsim.estimators.corners import corners
 from mcsim.estimators.pilot import Pilot, Spent
 
-MOST_DESIGN_POINTS = 256
+MOST_DESIGN_POINTS = 512
 _SCATTERS = np.array([1.4, 1.8, 2.3, 3.0, 4.0, 5.5, 8.0])
 _AXIS_RADII = np.array([3.0, 4.5, 6.0, 9.0])
+_RAY_RADII = np.arange(2.0, 12.0, 0.25)
 _SEARCH_ROUNDS, _STARTS_A_ROUND = 4, 24
 _SAME_POINT = 0.15
 # A failure this far short of a design point's tangent plane still counts as one of its region.
@@ -47,12 +49,16 @@ class Exploration:
 def explore(pilot: Pilot, *, tolerance: float = 1e-3) -> Exploration:
     found = Exploration()
     with suppress(Spent):
-        _add(pilot, found, _branch_points(pilot, tolerance))
+        points = _branch_points(pilot, tolerance)
+        _add(pilot, found, points)
+        if (together := pilot.model.branches_to_fail) > 1:
+            _add(pilot, found, corners(points, together)[: min(MOST_DESIGN_POINTS, pilot.part(0.05))])
         found.strays = _unexplained(_scattered_failures(pilot), found)
         if (chains := min(pilot.part(0.3) // (12 * CHAIN_LENGTH), 256)) >= 4:
             found.descent = descend(pilot, chains, pilot.part(0.3 if found.found_failure else 0.8))
             found.strays = np.hstack([found.strays, _unexplained(found.descent.failed, found)])
         _search_from_strays(pilot, found, tolerance)
+        found.strays = np.hstack([found.strays, _denoised(pilot, found.strays)])
         found.thorough = pilot.allowance >= 1000
     return found
 
@@ -122,15 +128,40 @@ def _unexplained(u: Floats, found: Exploration) -> Floats:
     return u[:, reach.max(axis=0) < -_PLANE_SLACK]
 
 
+def _nearest(u: Floats) -> Floats:
+    return u[:, np.argsort((u * u).sum(axis=0))[:4096]]
+
+
+def _denoised(pilot: Pilot, strays: Floats) -> Floats:
+    """Failures along the mean directions of groups of strays.
+
+    In many dimensions a stray is mostly noise, and a stepped margin has no gradient to remove it; a mean does.
+    """
+    d, u = pilot.dimension, _nearest(strays)
+    if d < 5 or u.shape[1] < 64 or pilot.part(0.05) < 42 * len(_RAY_RADII):
+        return u[:, :0]
+    u = u / np.linalg.norm(u, axis=0)
+    centres = []
+    for count in (2, 8, 32):  # spherical k-means
+        means = u[:, :count]
+        for _ in range(6):
+            means = u @ np.eye(count)[(means.T @ u).argmax(axis=0)]
+            means /= np.maximum(np.linalg.norm(means, axis=0), 1e-12)
+        centres.append(means)
+    rays = np.hstack(centres)[:, :, None] * _RAY_RADII
+    failed = pilot.margins(rays.reshape(d, -1)).reshape(rays.shape[1:]) <= 0
+    hit = np.flatnonzero(failed.any(axis=1))
+    return rays[:, hit, failed[hit].argmax(axis=1)]
+
+
 def leaders(u: Floats, most: int) -> Floats:
-    """The nearest failure, then the nearest that is not in the direction of an earlier one, and so on."""
-    norms = np.linalg.norm(u, axis=0)
-    order = np.argsort(norms)[:4096]
-    u, directions = u[:, order], u[:, order] / np.maximum(norms[order], 1e-9)
-    remaining, chosen = np.ones(len(order), dtype=bool), []
+    """The nearest failure, then the nearest that does not lie beyond an earlier one, and so on."""
+    u = _nearest(u)
+    remaining, chosen = np.ones(u.shape[1], dtype=bool), []
     while remaining.any() and len(chosen) < most:
         chosen.append(remaining.argmax())
-        remaining &= directions[:, chosen[-1]] @ directions < 0.9
+        leader = u[:, chosen[-1]]
+        remaining &= leader @ u < 0.9 * (leader @ leader)
         remaining[chosen[-1]] = False
     return u[:, chosen]
 

@@ -36,7 +36,7 @@ class Subset(ReplicatedSampler):
 
     @property
     def evaluations_per_sample(self) -> float:
-        return len(self.levels) + 2
+        return _evaluations_per_sample(self.model, len(self.levels))
 
     @property
     def cost(self) -> float:
@@ -50,21 +50,31 @@ class Subset(ReplicatedSampler):
         u = stream.normal(self.model.dimension or 0, self.granule)
         g = self._margins(u)
         probability, evaluations = 1.0, self.granule
+        # Where a mode can fail alone, its own probability needs the points that each level leaves behind too.
+        everywhere = self.model.branches_to_fail > 1
+        kept: list[tuple[Floats, float]] = []
         for level, size in self.levels:
-            probability *= np.count_nonzero(g <= level) / self.granule
-            if not probability:
+            if not (inside := np.count_nonzero(g <= level)):
                 break
+            if everywhere:
+                kept.append((u[:, g > level], probability))
+            probability *= inside / self.granule
             u, g, _ = regrow(self._margins, stream, u, g, level, size, self.chains)
             evaluations += self.granule
-        failed = np.ascontiguousarray(u[:, g <= 0])
-        return failed, np.full(failed.shape[1], probability / self.granule), evaluations
+        kept.append((u if everywhere else u[:, g <= 0], probability))
+        weights = [np.full(points.shape[1], chance / self.granule) for points, chance in kept]
+        return np.ascontiguousarray(np.hstack([points for points, _ in kept])), np.concatenate(weights), evaluations
 
     def least_error(self, replicates: int) -> float:
         return 0.0 if self.levels else 1 / (self.granule * replicates)
 
 
+def _evaluations_per_sample(model: Model, levels: int) -> int:
+    return 2 * levels + 2 if model.branches_to_fail > 1 else levels + 2
+
+
 def subset_sampler(pilot: Pilot, options: Options, descent: Descent) -> Subset:
-    stages, budget = len(descent.levels) + 2, pilot.budget
+    stages, budget = _evaluations_per_sample(pilot.model, len(descent.levels)), pilot.budget
     limit = min(options.samples or math.inf, (budget.max_evaluations - budget.pilot_evaluations) / stages)
     preferred = min(max(pilot.allowance // 24, 256), 4096, (1 << 21) // pilot.dimension)
     chains = max(replicate_size(limit, preferred) // CHAIN_LENGTH, 1)

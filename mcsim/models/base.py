@@ -61,6 +61,11 @@ class Model(ABC):
         return self.cost
 
     @property
+    def branches_to_fail(self) -> int:
+        """How many of the `branches` must fail together."""
+        return 1
+
+    @property
     def opaque(self) -> bool:
         """Whether it calls a user's Python code, which holds the GIL and may take any time."""
         return False

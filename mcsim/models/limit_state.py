@@ -164,14 +164,14 @@ class LimitState(Model):
     @functools.cached_property
     def _branch_program(self) -> Program:
         graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
-        system = [_kth_smallest(graphs, self.fail_count)] * (self.fail_count > 1)
-        return self.joint.program(system + branches_of(graphs)[:MAX_MODES])
+        return self.joint.program(branches_of(graphs)[:MAX_MODES])
 
     def branches(self, u: Floats) -> Floats:
-        if not self._boxes:
-            return self._branch_program(u)
-        system, modes = self.system_and_modes(u)
-        return modes if self.fail_count == 1 else np.vstack([system, modes])
+        return self.system_and_modes(u)[1] if self._boxes or self.fail_count > 1 else self._branch_program(u)
+
+    @property
+    def branches_to_fail(self) -> int:
+        return self.fail_count
 
 
 def _kth_smallest(margins: Sequence[Expr], k: int) -> Expr:
