@@ -1,0 +1,1 @@
+"""Limit analysis of plane frames, a sample at a time."""

@@ -1,0 +1,143 @@
+"""The utilisation (one over the load factor) of each sample, and the mechanism that sets it.
+
+A mechanism's work over its dissipation is a lower bound on the utilisation. The strengths are scaled by the best
+such bound, and the search for an admissible field either succeeds, which proves the bound exact, or returns a
+worse mechanism (Dinkelbach's method). For collapse under varying loads the envelope is only a relaxation, which
+is tightened by branching on the states of the loads.
+"""
+
+import numpy as np
+
+from mcsim_kernels.frames.borrowing import kernel, subroutine
+from mcsim_kernels.frames.forces import group_work, set_envelope, set_sample
+from mcsim_kernels.frames.hinges import ADMISSIBLE, MECHANISM, find_field
+from mcsim_kernels.frames.layout import HIGH_ROW, LOW_ROW, POSITIONS, Statics, Work
+
+# In place of a utilisation.
+NOT_FINITE, UNSOLVED, TOO_MANY_STATES = -1.0, -2.0, -3.0
+
+_GAP = 1e-10  # between the utilisation returned and the one proved admissible
+_ROUNDING = 1e-12  # of the largest force
+_LOOSEST = 1e-7
+_MOST_MECHANISMS = 1000
+_MOST_STATES = 2_000_000
+_SETTLED, _FAILED = -1, -2
+
+
+@subroutine
+def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tuple[float, float, int]:
+    """A mechanism's work and dissipation, and the free group whose envelope overstates that work most."""
+    done = dissipated = 0.0
+    for h in range(hinges):
+        section, negative = work.active[h] // 2, work.active[h] % 2
+        dissipated += work.rotations[h] * (work.negative[section] if negative else work.positive[section])
+        if statics.one_state:
+            done += work.rotations[h] * (-work.steady[section] if negative else work.steady[section])
+        else:
+            done += work.rotations[h] * (-work.lowest[section] if negative else work.highest[section])
+    loosest, widest = _SETTLED, 0.0
+    if statics.one_state:
+        for g in range(len(statics.groups)):
+            single, envelope = group_work(statics, work, sample, g, hinges)
+            done += single
+            if work.states[g] < 0 and envelope - single > widest:
+                loosest, widest = g, envelope - single
+    return done, dissipated, loosest
+
+
+@subroutine
+def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> tuple[float, int]:
+    """Raise `best` until the present envelope is admissible, or a group must be branched on."""
+    largest = set_envelope(statics, work, sample)
+    tolerance, count = _ROUNDING * largest, np.int64(0)
+    upper, lower = work.upper, work.lower
+    for _ in range(_MOST_MECHANISMS):
+        scale = best * (1 + _GAP)
+        for i in range(len(upper)):
+            upper[i] = scale * work.positive[i] - work.highest[i]
+        for i in range(len(lower)):
+            lower[i] = -scale * work.negative[i] - work.lowest[i]
+        status, count = find_field(statics, work, count, tolerance)
+        if status == ADMISSIBLE:
+            return best, _SETTLED
+        if status == MECHANISM:
+            done, dissipated, loosest = _weigh(statics, work, sample, count + 1)
+            if done > best * dissipated + 0.5 * tolerance:
+                found[0] = 0
+                for h in range(count + 1):
+                    if work.rotations[h] > 0:
+                        found[0] += 1
+                        found[found[0]] = work.active[h]
+                best = done / dissipated
+                if best == np.inf:
+                    return best, _SETTLED
+                continue
+            if loosest >= 0:
+                return best, loosest
+        tolerance, count = 10 * tolerance, 0  # only rounding error can lead here
+        if tolerance > _LOOSEST * largest:
+            break
+    return best, _FAILED
+
+
+@subroutine
+def _next_state(statics: Statics, work: Work, sample: np.ndarray, g: int) -> bool:
+    """Move group `g` to its next state, or free it after its last. Absent, a load has just one position."""
+    group = statics.groups[g]
+    for state in range(work.states[g] + 1, 2 * group[POSITIONS]):
+        if state < 2 or sample[group[HIGH_ROW if state % 2 else LOW_ROW]] != 0:
+            work.states[g] = state
+            return True
+    work.states[g] = -1
+    return False
+
+
+@subroutine
+def _utilisation(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> float:
+    set_sample(statics, work, sample)
+    for g in range(len(work.states)):
+        work.states[g] = -1
+    depth = 0
+    for _ in range(_MOST_STATES):
+        best, group = _tighten(statics, work, sample, best, found)
+        if group == _FAILED:
+            return UNSOLVED
+        if group >= 0:
+            work.branched[depth] = group
+            depth += 1
+        while depth and not _next_state(statics, work, sample, work.branched[depth - 1]):
+            depth -= 1
+        if depth == 0 or best == np.inf:
+            return best
+    return TOO_MANY_STATES
+
+
+@kernel
+def solve(
+    statics: Statics,
+    work: Work,
+    samples: np.ndarray,
+    floor: float,
+    utilisations: np.ndarray,
+    mechanisms: np.ndarray,
+    fingerprints: np.ndarray,
+) -> None:
+    """The larger of `floor` and the utilisation, for each row of `samples`. A high floor is much quicker.
+
+    A row of `mechanisms` gets the number of hinges (none at the floor) and then the hinges. Equal sets of hinges
+    have equal fingerprints. The run stops at the first sample that gets an error code.
+    """
+    for j in range(len(samples)):
+        sample, found = samples[j], mechanisms[j]
+        finite = True
+        for i in range(len(sample)):
+            finite &= abs(sample[i]) < 1e150
+        found[0] = 0
+        utilisations[j] = _utilisation(statics, work, sample, floor, found) if finite else NOT_FINITE
+        if utilisations[j] < 0:
+            return
+        fingerprints[j] = 0
+        for h in range(found[0]):
+            mixed = np.uint64(found[h + 1] + 1) * np.uint64(0x9E3779B97F4A7C15)
+            mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            fingerprints[j] += mixed ^ (mixed >> np.uint64(27))

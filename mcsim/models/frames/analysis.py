@@ -1,0 +1,127 @@
+"""Limit analysis of a frame for arrays of sampled values: a row for each quantity, a column for each sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcsim.errors import ModelError
+from mcsim.models.frames.parts import Load
+from mcsim.models.frames.sections import Sections
+from mcsim.models.frames.statics import Assembly
+from mcsim.models.frames.structure import Structure
+from mcsim_kernels.frames.layout import allocate
+from mcsim_kernels.frames.screen import LANES, screen
+from mcsim_kernels.frames.solve import NOT_FINITE, TOO_MANY_STATES, solve
+
+LIMITS = ("collapse", "shakedown", "first_yield")
+
+_NEARLY_FAILED = 1 - 1e-8  # samples above this utilisation are solved in full
+_TUNING_STEPS = 40
+_TUNING_TARGET = 0.8
+
+
+class UndefinedSample(Exception):
+    """A strength or a load of sample `column` is not a finite number."""
+
+    def __init__(self, column: int) -> None:
+        self.column = column
+
+
+class Solutions(NamedTuple):
+    """For each sample, one over its load factor, and its governing mechanism."""
+
+    utilisations: np.ndarray
+    mechanisms: np.ndarray
+    fingerprints: np.ndarray
+
+    def hinges(self, sample: int) -> tuple[int, ...]:
+        """The mechanism's hinges, each as twice its section plus one for the negative sense."""
+        found = self.mechanisms[sample]
+        return tuple(sorted(found[1 : 1 + found[0]].tolist()))
+
+
+class Analysis:
+    """Exact load factors and decisions. Each sample's answer is independent of all other samples."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        loads: Sequence[Load],
+        limit: str,
+        row: Callable[[Any], int],
+        typical: np.ndarray,
+        stiffness: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        self.structure, self.limit, self.typical = structure, limit, typical
+        self.sections = Sections(structure, loads, row)
+        assembly = Assembly(self.sections, limit, typical, stiffness)
+        self.units, self.self_stresses = assembly.units, assembly.self_stresses
+        self.statics = assembly.statics(loads, row)
+        self.strength_rows = np.unique(self.statics.limit_rows)
+        self.screening = self.statics if not len(self.statics.groups) and not self.sections.spans else None
+
+    @property
+    def redundancy(self) -> int:
+        return self.self_stresses.shape[1]
+
+    def solve(self, values: np.ndarray, columns: np.ndarray | None = None, floor: float = 0.0) -> Solutions:
+        """Solve the given columns (default: all). Utilisations below `floor` are returned as `floor`."""
+        samples = np.ascontiguousarray(values.T if columns is None else values.T[columns])
+        count = len(samples)
+        found = Solutions(np.zeros(count), np.empty((count, self.redundancy + 3), np.int32), np.empty(count, np.uint64))
+        solve(self.statics, allocate(self.statics, self.redundancy), samples, floor, *found)
+        if count and (code := found.utilisations.min()) < 0:
+            column = int(found.utilisations.argmin())
+            if code == NOT_FINITE:
+                raise UndefinedSample(column if columns is None else int(columns[column]))
+            if code == TOO_MANY_STATES:
+                raise ModelError(
+                    "too many combinations of the varying loads come close to collapse: tie those that act "
+                    'together with group, or use limit = "shakedown", which is on the safe side'
+                )
+            raise ModelError(
+                "the limit analysis lost its precision: the frame is nearly a mechanism, "
+                "or its lengths or loads differ by many orders of magnitude"
+            )
+        return found
+
+    def decide(self, values: np.ndarray) -> tuple[np.ndarray, Solutions]:
+        """The columns that screening does not prove safe, and their solutions, exact for all that fail."""
+        columns = np.arange(values.shape[1])
+        if self.screening is not None:
+            columns = columns[: screen(self.screening, values, _NEARLY_FAILED, np.empty((2, LANES)), columns)]
+        return columns, self.solve(values, columns, _NEARLY_FAILED)
+
+    def steady_forces(self, sections: np.ndarray) -> np.ndarray:
+        """Scaled forces of each steady unit load (rows) at some sections (columns)."""
+        statics, m = self.statics, self.sections.ends
+        inner = sections >= m
+        forces = statics.steady[:, np.where(inner, 0, sections)]
+        spans, t = self.sections.span_of(sections[inner]), self.sections.position[sections[inner]]
+        ends = statics.steady[:, statics.span_ends[spans]] * statics.span_weights[spans]
+        forces[:, inner] = (1 - t) * ends[..., 0] + t * ends[..., 1] + 4 * t * (1 - t) * statics.steady[:, m + spans]
+        return forces
+
+    def tune(self, values: np.ndarray) -> None:
+        """Add to each steady load the self-stress that lets most samples like `values` pass screening.
+
+        This changes the speed alone. It takes accelerated gradient steps on the sum of the squared excesses over
+        a fraction of each strength.
+        """
+        statics, m = self.statics, self.sections.ends
+        if self.screening is None or not self.redundancy or not statics.steady.any():
+            return
+        loads = values[statics.steady_rows]
+        sizes = np.abs(loads).max(axis=1, keepdims=True) + 1e-300
+        fit = np.linalg.pinv(loads / sizes, rcond=1e-6) / sizes.T
+        upper, lower = _TUNING_TARGET * np.maximum(values[statics.limit_rows], 0) * statics.limit_scales[:m, None]
+        field = previous = statics.steady.T
+        for step in range(_TUNING_STEPS):
+            ahead = field + step / (step + 3) * (field - previous)
+            forces = ahead @ loads
+            excess = forces - np.clip(forces, -lower, upper)
+            previous, field = field, ahead - 1.3 * statics.projector @ (excess @ fit)
+        self.statics = self.screening = statics._replace(steady=np.ascontiguousarray(field.T))
