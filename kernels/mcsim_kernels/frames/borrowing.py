@@ -7,6 +7,8 @@ Such a function cannot allocate or return an array.
 from collections.abc import Callable
 from typing import Any
 
+import numba
+
 from mcsim_kernels.jit import inline as counted_inline
 from mcsim_kernels.jit import kernel as counted_kernel
 from mcsim_kernels.jit import subroutine as counted_subroutine
@@ -34,3 +36,8 @@ def summation(function: Callable[..., Any]) -> Any:
     dispatcher = subroutine(function)
     getattr(dispatcher, "targetoptions", {})["fastmath"] = {"contract", "reassoc"}
     return dispatcher
+
+
+def spliced(function: Callable[..., Any]) -> Any:
+    """A subroutine merged into its caller before LLVM runs, which otherwise optimises it again at every level."""
+    return numba.njit(inline="always", error_model="numpy")(function)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import subroutine
+from mcsim_kernels.frames.borrowing import inline
 from mcsim_kernels.frames.layout import (
     COMPONENTS,
     DIVISIONS,
@@ -20,7 +20,7 @@ from mcsim_kernels.frames.layout import (
 from mcsim_kernels.frames.vectors import add, assign, fill
 
 
-@subroutine
+@inline
 def _fill_span(inner: np.ndarray, start: float, end: float, sag: float) -> None:
     """A straight line between the ends, plus a parabola of height `sag`."""
     for i in range(len(inner)):
@@ -28,7 +28,7 @@ def _fill_span(inner: np.ndarray, start: float, end: float, sag: float) -> None:
         inner[i] = start + t * (end - start + 4 * sag * (1 - t))
 
 
-@subroutine
+@inline
 def set_sample(statics: Statics, work: Work, sample: np.ndarray) -> None:
     """Fill in the strengths, counting those below zero as zero, and the forces of the steady loads."""
     m, spans, ends = len(statics.projector), len(statics.span_ends), work.ends
@@ -50,14 +50,14 @@ def set_sample(statics: Statics, work: Work, sample: np.ndarray) -> None:
         _fill_span(work.steady[m + s * INNER : m + (s + 1) * INNER], start, end, forces[m + s])
 
 
-@subroutine
+@inline
 def _set_pattern(statics: Statics, forces: np.ndarray, sample: np.ndarray, group: np.ndarray, first: int) -> None:
     fill(forces, 0.0)
     for k in range(group[COMPONENTS]):
         add(forces, sample[statics.group_rows[group[FIRST_ROW] + k]], statics.patterns[first + k])
 
 
-@subroutine
+@inline
 def set_envelope(statics: Statics, work: Work, sample: np.ndarray) -> float:
     """Fill in the extreme forces over all states of the free groups, and return the largest in size."""
     highest, lowest = work.highest, work.lowest
@@ -86,7 +86,7 @@ def set_envelope(statics: Statics, work: Work, sample: np.ndarray) -> float:
     return np.int64(largest).view(np.float64)
 
 
-@subroutine
+@inline
 def _effect(statics: Statics, sample: np.ndarray, group: np.ndarray, first: int, hinge: int) -> float:
     """Work of one pattern of a group on a unit rotation of a hinge."""
     total = 0.0
@@ -95,7 +95,7 @@ def _effect(statics: Statics, sample: np.ndarray, group: np.ndarray, first: int,
     return -total if hinge % 2 else total
 
 
-@subroutine
+@inline
 def group_work(statics: Statics, work: Work, sample: np.ndarray, g: int, hinges: int) -> tuple[float, float]:
     """The most work that group `g` does on the mechanism in one state, and the work of its envelope."""
     group = statics.groups[g]

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import inline, subroutine
+from mcsim_kernels.frames.borrowing import inline
 from mcsim_kernels.frames.layout import DIVISIONS, INNER, Statics, Work
 from mcsim_kernels.frames.vectors import add, add_rows, assign, dot, fill
 
@@ -37,7 +37,7 @@ def _interpolation(statics: Statics, section: int) -> tuple[int, float, int, flo
     return ends[s, 0], (1 - t) * weights[s, 0], ends[s, 1], t * weights[s, 1]
 
 
-@subroutine
+@inline
 def _most_overstressed(statics: Statics, work: Work, tolerance: float) -> int:
     """The section furthest beyond its limits, or -1. Spans are searched only once all ends are within theirs."""
     residual, upper, lower, m = work.residual, work.upper, work.lower, len(work.residual)
@@ -56,14 +56,14 @@ def _most_overstressed(statics: Statics, work: Work, tolerance: float) -> int:
     return -1 if worst == least else worst & _SECTION_BITS
 
 
-@subroutine
+@inline
 def _back_substitute(triangle: np.ndarray, vector: np.ndarray, count: int) -> None:
     for k in range(count - 1, -1, -1):
         vector[k] /= triangle[k, k]
         add(vector[:k], -vector[k], triangle[k])
 
 
-@subroutine
+@inline
 def _orthogonalise(statics: Statics, work: Work, hinge: int, count: int) -> float:
     """Put in row `count` of the factors the part of a hinge's constraint that is new; return its squared length."""
     basis, new, along, again = work.basis, work.basis[count], work.triangle[count], work.rotations
@@ -87,7 +87,7 @@ def _orthogonalise(statics: Statics, work: Work, hinge: int, count: int) -> floa
     return square
 
 
-@subroutine
+@inline
 def _unload(work: Work, leaving: int, count: int) -> None:
     """Remove one of `count` hinges, and restore the triangle by Givens rotations."""
     triangle = work.triangle
@@ -106,7 +106,7 @@ def _unload(work: Work, leaving: int, count: int) -> None:
             this[i], following[i] = cos * x + sin * y, cos * y - sin * x
 
 
-@subroutine
+@inline
 def _resume(work: Work, count: int) -> int:
     """Fit the self-stress to the hinges of the last search, less those that unload under the new limits."""
     along, multipliers = work.rotations, work.multipliers
@@ -128,7 +128,7 @@ def _resume(work: Work, count: int) -> int:
             return count
 
 
-@subroutine
+@inline
 def find_field(statics: Statics, work: Work, count: int, tolerance: float) -> tuple[int, int]:
     """Search between `work.lower` and `work.upper`, starting from `count` hinges; return the status and new count.
 

@@ -8,7 +8,7 @@ is tightened by branching on the states of the loads.
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import kernel, subroutine
+from mcsim_kernels.frames.borrowing import inline, kernel, spliced
 from mcsim_kernels.frames.forces import group_work, set_envelope, set_sample
 from mcsim_kernels.frames.hinges import ADMISSIBLE, MECHANISM, find_field
 from mcsim_kernels.frames.layout import HIGH_ROW, LOW_ROW, POSITIONS, Statics, Work
@@ -24,7 +24,7 @@ _MOST_STATES = 2_000_000
 _SETTLED, _FAILED = -1, -2
 
 
-@subroutine
+@inline
 def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tuple[float, float, int]:
     """A mechanism's work and dissipation, and the free group whose envelope overstates that work most."""
     done = dissipated = 0.0
@@ -45,7 +45,7 @@ def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tup
     return done, dissipated, loosest
 
 
-@subroutine
+@spliced
 def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> tuple[float, int]:
     """Raise `best` until the present envelope is admissible, or a group must be branched on."""
     largest = set_envelope(statics, work, sample)
@@ -80,7 +80,7 @@ def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, foun
     return best, _FAILED
 
 
-@subroutine
+@inline
 def _next_state(statics: Statics, work: Work, sample: np.ndarray, g: int) -> bool:
     """Move group `g` to its next state, or free it after its last. Absent, a load has just one position."""
     group = statics.groups[g]
@@ -92,7 +92,7 @@ def _next_state(statics: Statics, work: Work, sample: np.ndarray, g: int) -> boo
     return False
 
 
-@subroutine
+@spliced
 def _utilisation(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> float:
     set_sample(statics, work, sample)
     for g in range(len(work.states)):
@@ -122,7 +122,7 @@ def solve(
     mechanisms: np.ndarray,
     fingerprints: np.ndarray,
 ) -> None:
-    """The larger of `floor` and the utilisation, for each row of `samples`. A high floor is much quicker.
+    """For each row of `samples`, the larger of `floor` and its utilisation. A high floor is much quicker.
 
     A row of `mechanisms` gets the number of hinges (none at the floor) and then the hinges. Equal sets of hinges
     have equal fingerprints. The run stops at the first sample that gets an error code.

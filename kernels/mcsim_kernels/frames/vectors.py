@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import inline, subroutine, summation
+from mcsim_kernels.frames.borrowing import subroutine, summation
 
 
-@inline
+@subroutine
 def fill(target: np.ndarray, value: float) -> None:
     for i in range(len(target)):
         target[i] = value
 
 
-@inline
+@subroutine
 def assign(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] = factor * source[i]
 
 
-@inline
+@subroutine
 def add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]

@@ -14,6 +14,7 @@ from mcsim_kernels.frames.layout import INNER, Statics
 
 _SCALE_RANGE = 30.0  # scales only steer the search, so limit what they cost in precision
 _ROUNDING = 1e-12
+_WEAKEST_PATH = 2.5
 
 
 class Assembly:
@@ -75,7 +76,9 @@ class Assembly:
     def _shortest_path(self, unit: UnitLoad) -> np.ndarray:
         """Forces that stay near their load, so that envelopes overlap little and few states need trying."""
         m, costs = self.sections.ends, np.zeros((len(self.structure.members), 3))
-        np.add.at(costs, self.sections.member[:m], self.sections.weights()[:m] * self.scales.min() / self.scales[:m, None])
+        np.add.at(
+            costs, self.sections.member[:m], self.sections.weights()[:m] * self.scales.min() / self.scales[:m, None]
+        )
         basic = np.zeros((costs.size, unit.nodal.shape[1]))
         for movement in np.flatnonzero(unit.nodal.any(axis=1) & self.structure.free):
             if movement not in self._direct:
@@ -83,6 +86,11 @@ class Assembly:
                 self._direct[movement] = self.structure.direct_forces(load.astype(float), costs.ravel())
             basic += np.outer(self._direct[movement], unit.nodal[movement])
         return self._forces(unit, basic)
+
+    def _for_collapse(self, unit: UnitLoad) -> np.ndarray:
+        """Any forces in equilibrium give the same answer. The shortest path is quickest, unless it is much weaker."""
+        direct, elastic = self._shortest_path(unit), self._elastic(unit)
+        return direct if np.abs(direct).max() <= _WEAKEST_PATH * np.abs(elastic).max() else elastic
 
     def _by_row(self, loads: Sequence[Load], row: Callable[[Any], int]) -> dict[int, UnitLoad]:
         """The loads' components, with those of equal value merged."""
@@ -106,7 +114,7 @@ class Assembly:
 
     def _varying(self, loads: Sequence[Load], row: Callable[[Any], int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         table, rows, patterns = [], list[int](), [np.empty((0, len(self.sections)))]
-        analyse = self._shortest_path if self.limit == "collapse" else self._elastic
+        analyse = self._for_collapse if self.limit == "collapse" else self._elastic
         for (low, high), members in _groups(loads, row):
             units = self._by_row(members, row)
             states = np.stack([analyse(unit) for unit in units.values()], axis=1)
