@@ -11,7 +11,7 @@ import numpy as np
 from mcsim_kernels.frames.borrowing import inline, kernel, spliced
 from mcsim_kernels.frames.forces import group_work, set_envelope, set_sample
 from mcsim_kernels.frames.hinges import ADMISSIBLE, MECHANISM, find_field
-from mcsim_kernels.frames.layout import HIGH_ROW, LOW_ROW, POSITIONS, Statics, Work
+from mcsim_kernels.frames.layout import HIGH_ROW, INNER, LOW_ROW, POSITIONS, Statics, Work
 
 # In place of a utilisation.
 NOT_FINITE, UNSOLVED, TOO_MANY_STATES = -1.0, -2.0, -3.0
@@ -93,23 +93,37 @@ def _next_state(statics: Statics, work: Work, sample: np.ndarray, g: int) -> boo
 
 
 @spliced
-def _utilisation(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> float:
+def _utilisation(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> tuple[float, int]:
+    """The utilisation, or an error code, and the number of envelopes tried."""
     set_sample(statics, work, sample)
     for g in range(len(work.states)):
         work.states[g] = -1
     depth = 0
-    for _ in range(_MOST_STATES):
+    for tried in range(1, _MOST_STATES):
         best, group = _tighten(statics, work, sample, best, found)
         if group == _FAILED:
-            return UNSOLVED
+            return UNSOLVED, tried
         if group >= 0:
             work.branched[depth] = group
             depth += 1
         while depth and not _next_state(statics, work, sample, work.branched[depth - 1]):
             depth -= 1
         if depth == 0 or best == np.inf:
-            return best
-    return TOO_MANY_STATES
+            return best, tried
+    return TOO_MANY_STATES, _MOST_STATES
+
+
+@inline
+def _fingerprint(found: np.ndarray, ends: int) -> np.uint64:
+    """A hash of a set of hinges that ignores where they lie within their spans."""
+    total = np.uint64(0)
+    for h in range(found[0]):
+        section, negative = found[h + 1] // 2, found[h + 1] % 2
+        place = section if section < ends else ends + (section - ends) // INNER
+        mixed = np.uint64(2 * place + negative + 1) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        total += mixed ^ (mixed >> np.uint64(27))
+    return total
 
 
 @kernel
@@ -118,14 +132,15 @@ def solve(
     work: Work,
     samples: np.ndarray,
     floor: float,
+    budget: float,
     utilisations: np.ndarray,
     mechanisms: np.ndarray,
     fingerprints: np.ndarray,
-) -> None:
+) -> int:
     """For each row of `samples`, the larger of `floor` and its utilisation. A high floor is much quicker.
 
-    A row of `mechanisms` gets the number of hinges (none at the floor) and then the hinges. Equal sets of hinges
-    have equal fingerprints. The run stops at the first sample that gets an error code.
+    A row of `mechanisms` gets the number of hinges (none at the floor) and then the hinges. Returns the number
+    of samples done: it stops after one that gets an error code, or once it has tried `budget` envelopes.
     """
     for j in range(len(samples)):
         sample, found = samples[j], mechanisms[j]
@@ -133,11 +148,9 @@ def solve(
         for i in range(len(sample)):
             finite &= abs(sample[i]) < 1e150
         found[0] = 0
-        utilisations[j] = _utilisation(statics, work, sample, floor, found) if finite else NOT_FINITE
-        if utilisations[j] < 0:
-            return
-        fingerprints[j] = 0
-        for h in range(found[0]):
-            mixed = np.uint64(found[h + 1] + 1) * np.uint64(0x9E3779B97F4A7C15)
-            mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            fingerprints[j] += mixed ^ (mixed >> np.uint64(27))
+        utilisations[j], tried = _utilisation(statics, work, sample, floor, found) if finite else (NOT_FINITE, 0)
+        fingerprints[j] = _fingerprint(found, len(statics.projector))
+        budget -= tried
+        if utilisations[j] < 0 or budget <= 0:
+            return j + 1
+    return len(samples)

@@ -67,12 +67,18 @@ class Analysis:
     def redundancy(self) -> int:
         return self.self_stresses.shape[1]
 
-    def solve(self, values: np.ndarray, columns: np.ndarray | None = None, floor: float = 0.0) -> Solutions:
-        """Solve the given columns (default: all). Utilisations below `floor` are returned as `floor`."""
+    def solve(
+        self, values: np.ndarray, columns: np.ndarray | None = None, floor: float = 0.0, budget: float = np.inf
+    ) -> Solutions:
+        """Solve the given columns (default: all). Utilisations below `floor` are returned as `floor`.
+
+        A `budget` limits the number of load envelopes tried, at least one a sample; later samples are left out.
+        """
         samples = np.ascontiguousarray(values.T if columns is None else values.T[columns])
         count = len(samples)
-        found = Solutions(np.zeros(count), np.empty((count, self.redundancy + 3), np.int32), np.empty(count, np.uint64))
-        solve(self.statics, allocate(self.statics, self.redundancy), samples, floor, *found)
+        found = Solutions(np.empty(count), np.empty((count, self.redundancy + 3), np.int32), np.empty(count, np.uint64))
+        done = solve(self.statics, allocate(self.statics, self.redundancy), samples, floor, budget, *found)
+        found = Solutions(*(array[:done] for array in found))
         if count and (code := found.utilisations.min()) < 0:
             column = int(found.utilisations.argmin())
             if code == NOT_FINITE:

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.special import ndtr
+
+from mcsim.statistics.bounds import count_bounds, ditlevsen_bounds, pair_probabilities, simple_bounds
+
+
+def density(x):
+    return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+
+
+@pytest.mark.parametrize("rho", [-0.9, -0.3, 0, 0.5, 0.95, 0.9999])
+@pytest.mark.parametrize("betas", [(2, 2), (0, 0), (0, 1.5), (-1, 0), (-1, 2), (-2, -1), (3.7, 4.5), (7, 7.5)])
+def test_pair_probabilities_match_quadrature(betas, rho):
+    a, b = betas
+    exact, _ = quad(lambda x: density(x) * ndtr((rho * x - b) / np.sqrt(1 - rho**2)), a, a + 12, epsabs=0, limit=200)
+    pairs = pair_probabilities(np.array(betas), np.array([[1, rho], [rho, 1]]))
+    assert pairs[0, 1] == pytest.approx(exact, rel=1e-7, abs=1e-13 * ndtr(-min(betas)))
+    assert np.diag(pairs) == pytest.approx(ndtr(-np.array(betas)))
+
+
+def test_pair_probabilities_at_the_extremes():
+    signs = np.array([1, 1, -1, -1, 1])
+    pairs = pair_probabilities(np.array([1, 2, -2, 1, np.inf]), np.outer(signs, signs))
+    assert pairs[0] == pytest.approx([ndtr(-1), ndtr(-2), ndtr(2) - ndtr(1), 0, 0])
+
+
+def test_ditlevsen_is_exact_for_two_modes():
+    pairs = pair_probabilities(np.array([2.0, 2.0]), np.eye(2))
+    assert ditlevsen_bounds(pairs) == pytest.approx((0.044983, 0.044983), rel=1e-5)
+    assert count_bounds(pairs, 2) == pytest.approx((5.1757e-4, 5.1757e-4), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_bounds_hold_for_any_joint_law(seed):
+    rng = np.random.default_rng(seed)
+    modes = rng.integers(1, 7)
+    failed = rng.random((40, modes)) < rng.random((40, 1)) * rng.random(modes) * 1.5
+    weights = rng.dirichlet(np.ones(40))
+    pairs = (failed.T * weights) @ failed
+    for k in range(1, modes + 1):
+        pf = weights[failed.sum(axis=1) >= k].sum()
+        wide, narrow = simple_bounds(np.diag(pairs), k), count_bounds(pairs, k) if k > 1 else ditlevsen_bounds(pairs)
+        assert np.all(np.diff([wide[0], narrow[0], pf, narrow[1], wide[1]]) > -1e-12)
