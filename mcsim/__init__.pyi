@@ -1,5 +1,8 @@
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
+from .models.frames import Frame as Frame
+from .models.frames import Load as Load
+from .models.frames import Member as Member
 from .models.limit_state import LimitState as LimitState
 from .simulation import simulate as simulate
 from .statistics.estimate import Estimate as Estimate

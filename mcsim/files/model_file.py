@@ -19,6 +19,7 @@ from mcsim.variables.correlation import Correlation
 MAX_BYTES = 2_000_000
 #: The table that marks each kind of model: the module whose `from_table` reads it, and other tables it may use.
 _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "frame": ("mcsim.models.frames", ()),
     "limit_state": ("mcsim.models.limit_state", ()),
 }
 _COMMON = ("title", "variables", "correlations", "run")

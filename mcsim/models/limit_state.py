@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from mcsim.expressions.graph import Expr, maximum, minimum
 from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.files.keys import Section
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Findings, Mode
+from mcsim.statistics.estimate import Bound, Findings, Mode
 from mcsim.statistics.tally import Rate, Tally, counted, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
@@ -147,7 +148,16 @@ class LimitState(Model):
                 )
             ]
         notes = [f"The function could not be traced, and ran through {self.engine}."] * self.opaque
-        return Findings(tuple(modes), (), {"engine": self.engine}, tuple(notes), self._warnings())
+        return Findings(tuple(modes), self.bounds, {"engine": self.engine}, tuple(notes), self._warnings())
+
+    @functools.cached_property
+    def bounds(self) -> tuple[Bound, ...]:
+        """Analytic bounds on a system of modes; none for untraced functions, whose calls the user may be counting."""
+        if len(self.modes) < 2 or self.opaque:
+            return ()
+        from mcsim.models.mode_bounds import mode_bounds
+
+        return mode_bounds(self.joint, [mode for mode in self.modes if isinstance(mode, Expr)], self.fail_count)
 
     def _warnings(self) -> tuple[str, ...]:
         warnings = []
