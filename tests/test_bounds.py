@@ -3,7 +3,9 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import ndtr
 
+import mcsim
 from mcsim.statistics.bounds import count_bounds, ditlevsen_bounds, pair_probabilities, simple_bounds
+from support import CASES, reference
 
 
 def density(x):
@@ -43,3 +45,42 @@ def test_bounds_hold_for_any_joint_law(seed):
         pf = weights[failed.sum(axis=1) >= k].sum()
         wide, narrow = simple_bounds(np.diag(pairs), k), count_bounds(pairs, k) if k > 1 else ditlevsen_bounds(pairs)
         assert np.all(np.diff([wide[0], narrow[0], pf, narrow[1], wide[1]]) > -1e-12)
+
+
+def bounds_of(case):
+    return {bound.name: bound for bound in mcsim.load(CASES / f"limit_states/{case}.toml").bounds}
+
+
+def test_the_weakest_link():
+    simple = bounds_of("weakest_link")["simple"]
+    assert (simple.lower, simple.upper) == pytest.approx((1.0233e-4, 9.0062e-4), rel=5e-5)
+
+
+def test_the_listed_modes_of_a_portal():
+    bounds = bounds_of("portal_modes")
+    singles = ndtr(-np.array([3.876, 4.524, 4.332, 5.830, 7.285, 6.822, 3.741, 3.741]))
+    assert (bounds["simple"].lower, bounds["simple"].upper) == pytest.approx((singles.max(), singles.sum()), rel=2e-3)
+    assert (bounds["Ditlevsen"].lower, bounds["Ditlevsen"].upper) == pytest.approx((1.5468e-4, 1.6328e-4), abs=1e-8)
+
+
+@pytest.mark.parametrize("case", ["weakest_link", "portal_modes", "floor_two_of_four"])
+def test_rigorous_bounds_hold_the_reference(case):
+    (pf, error), bounds = reference(f"limit_states/{case}"), bounds_of(case).values()
+    assert len(bounds) == 2
+    assert all(bound.rigorous and bound.lower - 3 * error <= pf <= bound.upper + 3 * error for bound in bounds)
+
+
+def test_curved_modes_give_first_order_bounds():
+    bound = bounds_of("portal_correlated")["simple"]
+    assert (bound.rigorous, bound.note) == (False, "first-order")
+    assert (bound.lower, bound.upper) == pytest.approx((ndtr(-1.514), ndtr([-1.934, -1.514, -2.699]).sum()), rel=3e-3)
+
+
+def test_modes_that_are_constant_or_have_no_design_point():
+    variables = {"X": mcsim.Normal(mean=0, std=1)}
+    for constant, pf in ((1, ndtr(-2)), (0, 1)):
+        bound = mcsim.LimitState({"a": "2 - X", "b": constant}, variables).bounds[1]
+        assert (bound.lower, bound.upper, bound.rigorous) == (pytest.approx(pf), pytest.approx(pf), True)
+    bound = mcsim.LimitState({"a": "2 - X", "b": "1 + X**2"}, variables).bounds[1]
+    assert not bound.rigorous
+    assert "without 1 of the modes" in bound.note

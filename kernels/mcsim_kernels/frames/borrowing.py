@@ -15,7 +15,7 @@ from mcsim_kernels.jit import subroutine as counted_subroutine
 
 
 def _uncounted(dispatcher: Any) -> Any:
-    getattr(dispatcher, "targetoptions", {})["_nrt"] = False  # a plain function, when compilation is disabled
+    dispatcher.targetoptions["_nrt"] = False
     return dispatcher
 
 
@@ -34,7 +34,7 @@ def inline(function: Callable[..., Any]) -> Any:
 def summation(function: Callable[..., Any]) -> Any:
     """A subroutine whose sums may be reordered, without which they do not vectorise."""
     dispatcher = subroutine(function)
-    getattr(dispatcher, "targetoptions", {})["fastmath"] = {"contract", "reassoc"}
+    dispatcher.targetoptions["fastmath"] = {"contract", "reassoc"}
     return dispatcher
 
 

@@ -80,7 +80,7 @@ def set_envelope(statics: Statics, work: Work, sample: np.ndarray) -> float:
                 bottom[i] = min(bottom[i], min(low * forces[i], high * forces[i]))
         add(highest, 1.0, top)
         add(lowest, 1.0, bottom)
-    largest = 0  # floats of one sign order as their bits do, and a maximum of integers vectorises
+    largest = np.int64(0)  # floats of one sign order as their bits do, and a maximum of integers vectorises
     for i in range(len(highest)):
         largest = max(largest, np.float64(max(abs(highest[i]), abs(lowest[i]))).view(np.int64))
     return np.int64(largest).view(np.float64)

@@ -20,7 +20,7 @@ _SECTION_BITS = (1 << 24) - 1
 
 
 @inline
-def _ranked(excess: float, section: int) -> int:
+def _ranked(excess: float, section: int) -> np.int64:
     """An integer that orders as `excess` does and carries `section`, since only a maximum of integers vectorises."""
     return (np.float64(excess).view(np.int64) & ~_SECTION_BITS) | section
 

@@ -74,7 +74,7 @@ def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, foun
                 continue
             if loosest >= 0:
                 return best, loosest
-        tolerance, count = 10 * tolerance, 0  # only rounding error can lead here
+        tolerance, count = 10 * tolerance, np.int64(0)  # only rounding error can lead here
         if tolerance > _LOOSEST * largest:
             break
     return best, _FAILED

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from mcsim.models.frames.parts import Load
 from mcsim.models.frames.sections import Sections
 from mcsim.models.frames.statics import Assembly
 from mcsim.models.frames.structure import Structure
-from mcsim_kernels.frames.layout import allocate
+from mcsim_kernels.frames.layout import COMPONENTS, EXTREMES, POSITIONS, Statics, allocate
 from mcsim_kernels.frames.screen import LANES, screen
 from mcsim_kernels.frames.solve import NOT_FINITE, TOO_MANY_STATES, solve
 
@@ -36,6 +37,11 @@ class Solutions(NamedTuple):
     utilisations: np.ndarray
     mechanisms: np.ndarray
     fingerprints: np.ndarray
+
+    @property
+    def load_factors(self) -> np.ndarray:
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / self.utilisations
 
     def hinges(self, sample: int) -> tuple[int, ...]:
         """The mechanism's hinges, each as twice its section plus one for the negative sense."""
@@ -61,11 +67,41 @@ class Analysis:
         self.units, self.self_stresses = assembly.units, assembly.self_stresses
         self.statics = assembly.statics(loads, row)
         self.strength_rows = np.unique(self.statics.limit_rows)
-        self.screening = self.statics if not len(self.statics.groups) and not self.sections.spans else None
+        self.screens = not len(self.statics.groups) and not self.sections.spans
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Numba would compile anew for arrays that arrive read-only from another process.
+        *arrays, one_state = state["statics"]
+        self.__dict__.update(state, statics=Statics._make([*map(np.array, arrays), one_state]))
 
     @property
     def redundancy(self) -> int:
         return self.self_stresses.shape[1]
+
+    @property
+    def _envelope_cost(self) -> float:
+        """Nominal nanoseconds, as the other costs are."""
+        groups = self.statics.groups
+        patterns = (groups[:, EXTREMES] * (groups[:, COMPONENTS] + 2)).sum()
+        return float(300 + len(self.sections) * (4 + 0.4 * patterns) + 0.1 * self.statics.steady.size)
+
+    @property
+    def _field_cost(self) -> float:
+        return self._envelope_cost + (4 * self.sections.ends + len(self.sections)) * (self.redundancy + 1)
+
+    @property
+    def solving_cost(self) -> float:
+        states = self.statics.groups[:, POSITIONS].sum() * self.statics.one_state
+        return float(self._field_cost * (1 + states))
+
+    @property
+    def deciding_cost(self) -> float:
+        first = 0.1 * self.sections.ends * (len(self.statics.steady) + 10) if self.screens else self._envelope_cost
+        return first + 0.01 * self.solving_cost
+
+    def budget(self, cost: float, samples: int) -> float:
+        """A budget for `solve` that covers all the samples, unless states of the loads raise the cost past `cost`."""
+        return max(cost / self._field_cost, samples)
 
     def solve(
         self, values: np.ndarray, columns: np.ndarray | None = None, floor: float = 0.0, budget: float = np.inf
@@ -97,8 +133,8 @@ class Analysis:
     def decide(self, values: np.ndarray) -> tuple[np.ndarray, Solutions]:
         """The columns that screening does not prove safe, and their solutions, exact for all that fail."""
         columns = np.arange(values.shape[1])
-        if self.screening is not None:
-            columns = columns[: screen(self.screening, values, _NEARLY_FAILED, np.empty((2, LANES)), columns)]
+        if self.screens:
+            columns = columns[: screen(self.statics, values, _NEARLY_FAILED, np.empty((2, LANES)), columns)]
         return columns, self.solve(values, columns, _NEARLY_FAILED)
 
     def steady_forces(self, sections: np.ndarray) -> np.ndarray:
@@ -111,15 +147,15 @@ class Analysis:
         forces[:, inner] = (1 - t) * ends[..., 0] + t * ends[..., 1] + 4 * t * (1 - t) * statics.steady[:, m + spans]
         return forces
 
-    def tune(self, values: np.ndarray) -> None:
-        """Add to each steady load the self-stress that lets most samples like `values` pass screening.
+    def tuned(self, values: np.ndarray) -> Analysis:
+        """A copy in which each steady load has the self-stress that lets most samples like `values` pass screening.
 
         This changes the speed alone. It takes accelerated gradient steps on the sum of the squared excesses over
         a fraction of each strength.
         """
         statics, m = self.statics, self.sections.ends
-        if self.screening is None or not self.redundancy or not statics.steady.any():
-            return
+        if not self.screens or not self.redundancy or not values.size:
+            return self
         loads = values[statics.steady_rows]
         sizes = np.abs(loads).max(axis=1, keepdims=True) + 1e-300
         fit = np.linalg.pinv(loads / sizes, rcond=1e-6) / sizes.T
@@ -130,4 +166,6 @@ class Analysis:
             forces = ahead @ loads
             excess = forces - np.clip(forces, -lower, upper)
             previous, field = field, ahead - 1.3 * statics.projector @ (excess @ fit)
-        self.statics = self.screening = statics._replace(steady=np.ascontiguousarray(field.T))
+        tuned = copy.copy(self)
+        tuned.statics = statics._replace(steady=np.ascontiguousarray(field.T))
+        return tuned

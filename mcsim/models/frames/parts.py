@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from mcsim.errors import ModelError, brief, located, unknown
-
-Quantity = float | str | Callable[..., Any]
-"""A number, or an expression of the variables."""
+from mcsim.expressions.quantity import Quantity
 
 
 def _is_list(value: object) -> bool:

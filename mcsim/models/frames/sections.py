@@ -17,6 +17,7 @@ from mcsim.models.frames.structure import Structure
 from mcsim_kernels.frames.layout import DIVISIONS, INNER
 
 GRID = np.arange(DIVISIONS + 1) / DIVISIONS
+_MOST_INFLUENCES = 40_000_000
 _DIRECTIONS = {"fx": 0, "qx": 0, "fy": 1, "qy": 1, "mz": 2}
 
 
@@ -104,14 +105,18 @@ class Sections:
 
     def forces(self, basic: np.ndarray) -> np.ndarray:
         """Forces at the sections from columns of basic forces."""
-        weights = self.weights()
-        return sum(weights[:, k, None] * basic[3 * self.member + k] for k in range(3))
+        return np.einsum("ck,ckp->cp", self.weights(), basic.reshape(len(basic) // 3, 3, -1)[self.member])
 
     def midspans(self) -> np.ndarray:
         return self.ends + INNER * np.arange(len(self.spans)) + INNER // 2
 
     def span_of(self, inner: np.ndarray) -> np.ndarray:
         return (inner - self.ends) // INNER
+
+    def family(self, hinges: tuple[int, ...]) -> tuple[int, ...]:
+        """The hinges without their positions within spans."""
+        first = 2 * self.ends
+        return tuple(sorted(h if h < first else first + (h - first) // (2 * INNER) * 2 + h % 2 for h in hinges))
 
     def unit_load(self, load: Load, component: str) -> UnitLoad:
         direction = _DIRECTIONS[component]
@@ -120,6 +125,8 @@ class Sections:
             size = 1 / self.structure.unit_length if component == "mz" else 1.0
             unit.nodal[3 * self.structure.node(load.node) + direction] = size
             return unit
+        if load.along and len(load.along) * len(GRID) * len(self) > _MOST_INFLUENCES and self.spans:
+            raise ModelError(f"{load}: its path has too many members; a beam needs no nodes between its supports")
         place = self._line_load if load.member else self._moving_load
         parts = [place(i, direction) for i in self._members_under(load)]
         return UnitLoad(*(np.hstack(arrays) for arrays in zip(*parts, strict=True)))

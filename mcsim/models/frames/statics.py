@@ -80,7 +80,7 @@ class Assembly:
             costs, self.sections.member[:m], self.sections.weights()[:m] * self.scales.min() / self.scales[:m, None]
         )
         basic = np.zeros((costs.size, unit.nodal.shape[1]))
-        for movement in np.flatnonzero(unit.nodal.any(axis=1) & self.structure.free):
+        for movement in np.flatnonzero(unit.nodal.any(axis=1) & self.structure.free).tolist():
             if movement not in self._direct:
                 load = np.arange(len(unit.nodal)) == movement
                 self._direct[movement] = self.structure.direct_forces(load.astype(float), costs.ravel())

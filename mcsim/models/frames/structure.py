@@ -118,7 +118,7 @@ class Structure:
         moves = moves.reshape(-1, 3)[:, :2]
         names = [name for name, index in self.nodes.items() if moves[index].any()]
         listed = ", ".join(names[:_MOST_NODES_NAMED]) + (", ..." if len(names) > _MOST_NODES_NAMED else "")
-        directions = " and ".join(axis for axis, moving in zip("xy", moves.any(axis=0), strict=True) if moving)
+        directions = " and ".join(MOVEMENTS[axis] for axis in (0, 1) if moves[:, axis].any())
         return ModelError(
             f"the structure is a mechanism before any load: node{'s' * (len(names) > 1)} {listed} "
             f"can move freely in {directions}; add a support or a member"

@@ -1,0 +1,75 @@
+"""Analytic bounds on a system of modes, each taken as a plane in standard normal space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.arrays import Floats
+from mcsim.design_points import Branches, nearest_of_each_branch
+from mcsim.expressions.graph import Expr
+from mcsim.expressions.simplify import linear_form
+from mcsim.statistics.bounds import count_bounds, ditlevsen_bounds, pair_probabilities, simple_bounds
+from mcsim.statistics.estimate import Bound
+from mcsim.variables.joint import Joint
+
+#: Each search evaluates all the modes that are searched with it, so they go in small batches.
+SEARCHED_TOGETHER = 24
+_MOST_SEARCH_WORK = 2e8  # modes x dimension^2, beyond which the searches would outlast a run
+
+LINEAR, FIRST_ORDER = "linear in normal variables", "first-order"
+
+
+class Planes(NamedTuple):
+    """Mode i fails where normals[i] . u >= betas[i]. A NaN index marks a mode that has no design point."""
+
+    betas: Floats
+    normals: Floats
+
+    @classmethod
+    def of_linear(cls, offsets: Floats, gradients: Floats) -> Planes:
+        """The planes of the margins offsets + gradients @ u."""
+        slopes = np.linalg.norm(gradients, axis=1)
+        divisors = np.where(slopes > 0, slopes, 1)
+        certain = np.where(offsets > 0, np.inf, -np.inf)
+        return cls(np.where(slopes > 0, offsets / divisors, certain), -gradients / divisors[:, None])
+
+    @classmethod
+    def tangent(cls, branches: Branches, count: int, dimension: int) -> Planes:
+        """The tangent planes at the design points."""
+        planes = cls(np.full(count, np.nan), np.zeros((count, dimension)))
+        for i, point in nearest_of_each_branch(branches, dimension).items():
+            planes.betas[i], planes.normals[i] = point.beta, point.normal
+        return planes
+
+    def bounds(self, fail_count: int = 1) -> dict[str, tuple[float, float]]:
+        """The simple bounds and those that use pairs, by name."""
+        pairs = pair_probabilities(np.nan_to_num(self.betas, nan=np.inf), self.normals @ self.normals.T)
+        simple = {"simple": simple_bounds(np.diag(pairs), fail_count)}
+        if fail_count == 1:
+            return simple | {"Ditlevsen": ditlevsen_bounds(pairs)}
+        return simple | {"two-moment": count_bounds(pairs, fail_count)}
+
+
+def mode_bounds(joint: Joint, modes: Sequence[Expr], fail_count: int) -> tuple[Bound, ...]:
+    """Bounds on the probability that at least `fail_count` modes fail; rigorous if all are linear in u."""
+    forms = [linear_form(mode) for mode in modes]
+    curved = [i for i, form in enumerate(forms) if form is None]
+    offsets = np.array([form[0] if form else 0.0 for form in forms])
+    gradients = np.array([[form[1].get(name, 0.0) if form else 0.0 for name in joint.inputs] for form in forms])
+    if len(curved) * joint.dimension**2 > _MOST_SEARCH_WORK or not np.isfinite(gradients).all():
+        return ()
+    planes = Planes.of_linear(offsets, gradients)
+    for start in range(0, len(curved), SEARCHED_TOGETHER):
+        batch = curved[start : start + SEARCHED_TOGETHER]
+        program = joint.program([modes[i] for i in batch])
+        planes.betas[batch], planes.normals[batch] = Planes.tangent(program, len(batch), joint.dimension)
+    missing = np.count_nonzero(np.isnan(planes.betas))
+    if len(modes) - missing < fail_count:
+        return ()
+    note = FIRST_ORDER if curved else LINEAR
+    if missing:
+        note += f", without {missing} of the modes, for which no design point was found"
+    return tuple(Bound(name, *limits, not curved, note) for name, limits in planes.bounds(fail_count).items())
