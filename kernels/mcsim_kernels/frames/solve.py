@@ -18,18 +18,19 @@ NOT_FINITE, UNSOLVED, TOO_MANY_STATES = -1.0, -2.0, -3.0
 
 _GAP = 1e-10  # between the utilisation returned and the one proved admissible
 _ROUNDING = 1e-12  # of the largest force
-_LOOSEST = 1e-7
+_LOOSEST = 1e4  # times both of those, for mechanisms whose rotations differ by many orders of magnitude
 _MOST_MECHANISMS = 1000
 _MOST_STATES = 2_000_000
 _SETTLED, _FAILED = -1, -2
 
 
 @inline
-def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tuple[float, float, int]:
-    """A mechanism's work and dissipation, and the free group whose envelope overstates that work most."""
-    done = dissipated = 0.0
+def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tuple[float, float, float, int]:
+    """A mechanism's work, dissipation and total rotation, and the free group whose envelope overstates that work most."""
+    done = dissipated = turned = 0.0
     for h in range(hinges):
         section, negative = work.active[h] // 2, work.active[h] % 2
+        turned += work.rotations[h]
         dissipated += work.rotations[h] * (work.negative[section] if negative else work.positive[section])
         if statics.one_state:
             done += work.rotations[h] * (-work.steady[section] if negative else work.steady[section])
@@ -42,17 +43,17 @@ def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tup
             done += single
             if work.states[g] < 0 and envelope - single > widest:
                 loosest, widest = g, envelope - single
-    return done, dissipated, loosest
+    return done, dissipated, turned, loosest
 
 
 @spliced
 def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> tuple[float, int]:
     """Raise `best` until the present envelope is admissible, or a group must be branched on."""
     largest = set_envelope(statics, work, sample)
-    tolerance, count = _ROUNDING * largest, np.int64(0)
+    slack, count = 1.0, np.int64(0)
     upper, lower = work.upper, work.lower
     for _ in range(_MOST_MECHANISMS):
-        scale = best * (1 + _GAP)
+        scale, tolerance = best * (1 + slack * _GAP), slack * _ROUNDING * largest
         for i in range(len(upper)):
             upper[i] = scale * work.positive[i] - work.highest[i]
         for i in range(len(lower)):
@@ -61,8 +62,8 @@ def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, foun
         if status == ADMISSIBLE:
             return best, _SETTLED
         if status == MECHANISM:
-            done, dissipated, loosest = _weigh(statics, work, sample, count + 1)
-            if done > best * dissipated + 0.5 * tolerance:
+            done, dissipated, turned, loosest = _weigh(statics, work, sample, count + 1)
+            if done > (best + scale) / 2 * dissipated + 0.01 * tolerance * turned:
                 found[0] = 0
                 for h in range(count + 1):
                     if work.rotations[h] > 0:
@@ -74,8 +75,8 @@ def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, foun
                 continue
             if loosest >= 0:
                 return best, loosest
-        tolerance, count = 10 * tolerance, np.int64(0)  # only rounding error can lead here
-        if tolerance > _LOOSEST * largest:
+        slack, count = 10 * slack, np.int64(0)  # only rounding error can lead here
+        if slack > _LOOSEST:
             break
     return best, _FAILED
 
