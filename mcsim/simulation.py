@@ -8,11 +8,13 @@ import pkgutil
 
 from mcsim.errors import ModelError, brief
 from mcsim.estimators import METHODS
+from mcsim.estimators.sensitivity import sensitivity_findings
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Estimate, Findings
+from mcsim.statistics.tally import FAILED_POINTS
 
 _FEW_FAILURES = 10
 _STOPPED_BY = {
@@ -44,7 +46,8 @@ def simulate(
     alone, for up to ten. Ctrl-C returns the estimate so far.
 
     `method` is "auto" and `confidence` 0.95 by default. `interval` is "clopper-pearson", "wilson" or "lind",
-    for crude sampling. A `seed` gives the same result for any `n_jobs`, which is all cores by default.
+    for crude sampling. `sensitivities` are on by default, except for the method "crude".
+    A `seed` gives the same result for any `n_jobs`, which is all cores by default.
     `progress` turns the bar on or off; by default it shows in a terminal.
     """
     given = {name: value for name, value in locals().items() if name in Options.names()}
@@ -85,7 +88,12 @@ def _estimate(run: Run, status: str) -> Estimate:
         warnings=_warnings(result, run.options),
     )
     result = result.including(sampler.model.findings(tally, rate) + sampler.planning + sampler.findings(tally) + own)
-    return dataclasses.replace(result, seconds=run.budget.elapsed)
+    extra = 0
+    if FAILED_POINTS in tally:
+        limited = run.options.max_evaluations or run.budget.interrupted or sampler.model.opaque
+        found, extra = sensitivity_findings(sampler.model, tally[FAILED_POINTS], result, may_evaluate=not limited)
+        result = result.including(found)
+    return dataclasses.replace(result, evaluations=result.evaluations + extra, seconds=run.budget.elapsed)
 
 
 def _warnings(result: Estimate, options: Options) -> tuple[str, ...]:

@@ -32,6 +32,15 @@ def _share_failures(registers: Floats, rows: NDArray[np.uint32], count: int, sha
                 shares[mode] += part * (registers[rows[mode], i] <= 0.0)
 
 
+@inline
+def _keep_failures(registers: Floats, row: int, count: int, kept: Floats, filled: int) -> None:
+    for i in range(uint64(count)):
+        if registers[row, i] <= 0.0 and filled < kept.shape[0]:
+            for j in range(kept.shape[1]):
+                kept[filled, j] = registers[j, i]
+            filled += 1
+
+
 @lean_kernel
 def count_failures(
     tape: Tape,
@@ -42,11 +51,12 @@ def count_failures(
     samples: int,
     failures: NDArray[np.int64],
     shares: Floats,
+    kept: Floats,
 ) -> bool:
     """Add the failures of the system (rows[0]) and of its modes (the other rows) to `failures`.
 
     `normals` is a flat view of the input registers. Returns False at the first block with a NaN
-    margin, and leaves that block in the registers.
+    margin, and leaves that block in the registers. The first failures' inputs fill the rows of `kept`.
     """
     width = registers.shape[1]
     for start in range(0, samples, width):
@@ -61,4 +71,6 @@ def count_failures(
             failures[k] += failed
         if rows.size > 1 and failures[0] > before:
             _share_failures(registers, rows, count, shares)
+        if before < min(failures[0], kept.shape[0]):
+            _keep_failures(registers, rows[0], count, kept, before)
     return True

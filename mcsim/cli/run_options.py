@@ -27,6 +27,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--max-evaluations", type=count, metavar="N", help="stop after N evaluations of the model")
     add("--confidence", type=float, metavar="P", help="level of the intervals (default: 0.95)")
     add("--interval", metavar="I", help=f"for crude sampling: {', '.join(INTERVAL_METHODS)}")
+    add("--sensitivities", action=argparse.BooleanOptionalAction, help="default: on, except for the method crude")
     add("--seed", type=int, metavar="K", help="repeat a run exactly (default: a fresh one, which is reported)")
     add("--jobs", type=int, metavar="J", dest="n_jobs", help="number of workers (default: all cores)")
 

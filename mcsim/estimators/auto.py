@@ -37,7 +37,9 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
 def plan_conditional(model: Model, options: Options, budget: Budget) -> Sampler:
     sampler = model.rare_sampler(options, budget)
     if sampler is None:
-        raise ModelError("the method 'conditional' needs a load history that allows it, and this model has none; use auto")
+        raise ModelError(
+            "the method 'conditional' needs a load history that allows it, and this model has none; use auto"
+        )
     return sampler
 
 

@@ -52,7 +52,7 @@ def regrow(
     points, values = np.empty((len(u), CHAIN_LENGTH, chains)), np.empty((CHAIN_LENGTH, chains))
     moves = 0
     for k in range(CHAIN_LENGTH):
-        moves += np.count_nonzero(step(margins, stream, here, margin, level, size))
+        moves += int(step(margins, stream, here, margin, level, size).sum())
         points[:, k], values[k] = here, margin
     return points.reshape(len(u), -1), values.reshape(-1), moves / values.size
 

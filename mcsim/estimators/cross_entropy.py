@@ -39,7 +39,9 @@ def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
     if (planes := [point.beta for point in found.design_points]) and len(planes) == len(anchors.shares):
         odds = np.exp((min(np.square(planes)) - np.square(planes)) / 2) + 1e-12
         regions = Proposal(odds / odds.sum(), anchors.means, anchors.variances)
-    fit = Fit(_defended(regions, anchors), math.exp(-float((anchors.means**2).sum(axis=1).min()) / 2) / 10, math.inf, False)
+    fit = Fit(
+        _defended(regions, anchors), math.exp(-float((anchors.means**2).sum(axis=1).min()) / 2) / 10, math.inf, False
+    )
     count = pilot.part(0.06)
     with suppress(Spent):
         for _ in range(_MOST_ROUNDS if count >= 100 else 0):
@@ -98,7 +100,9 @@ def _refitted(regions: Proposal, u: Floats, weights: Floats) -> Proposal:
     # With few effective points the masses are noise too, so some of the old shares stay.
     trust = 1 / (1 + 20 * np.sum((weights / weights.sum()) ** 2))
     shares = trust * mass[kept] / mass[kept].sum() + (1 - trust) * regions.shares[kept]
-    return Proposal(shares / shares.sum(), *_shrunk(means, variances, effective, regions.means[kept], regions.variances[kept]))
+    return Proposal(
+        shares / shares.sum(), *_shrunk(means, variances, effective, regions.means[kept], regions.variances[kept])
+    )
 
 
 def _shrunk(

@@ -23,7 +23,9 @@ class Crude(Sampler):
     method = "crude"
 
     def run(self, stream: Stream, count: int) -> Tally:
-        tally = self.model.sample(stream, count)
+        tally = (self.model.sample_keeping_failures if self.options.wants_sensitivities else self.model.sample)(
+            stream, count
+        )
         return tally | {"samples": count, "evaluations": count, "pf": counted(tally["failures"])}
 
     def rate(self, tally: Tally, sums: Floats) -> Proportion:

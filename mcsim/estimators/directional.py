@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Flags, Floats
 from mcsim.estimators.pilot import HANDLING_COST, need_dimension
 from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
 from mcsim.expressions.graph import symbol
@@ -56,7 +56,7 @@ class Directional(ReplicatedSampler):
         """The points at scores z[ray, k] along each ray."""
         return (directions[:, :, None] * self.radius(z.reshape(1, -1)).reshape(z.shape)).reshape(len(directions), -1)
 
-    def _failed(self, directions: Floats, z: Floats) -> Floats:
+    def _failed(self, directions: Floats, z: Floats) -> Flags:
         return ~(self.model.margins(self._points(directions, z)) > 0).reshape(z.shape)
 
     def replicate(self, stream: Stream) -> tuple[Floats, Floats, int]:

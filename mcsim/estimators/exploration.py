@@ -157,9 +157,9 @@ def _denoised(pilot: Pilot, strays: Floats) -> Floats:
 def leaders(u: Floats, most: int) -> Floats:
     """The nearest failure, then the nearest that does not lie beyond an earlier one, and so on."""
     u = _nearest(u)
-    remaining, chosen = np.ones(u.shape[1], dtype=bool), []
+    remaining, chosen = np.ones(u.shape[1], dtype=bool), list[int]()
     while remaining.any() and len(chosen) < most:
-        chosen.append(remaining.argmax())
+        chosen.append(int(remaining.argmax()))
         leader = u[:, chosen[-1]]
         remaining &= leader @ u < 0.9 * (leader @ leader)
         remaining[chosen[-1]] = False
@@ -191,7 +191,9 @@ def _search_from_strays(pilot: Pilot, found: Exploration, tolerance: float) -> N
         known, count = len(found.design_points), starts.shape[1]
         iterations = min(_iterations(pilot, count, 0.3), 20 if tolerance > 1e-4 else 60)
         branch = np.zeros(count, dtype=np.intp)
-        points = search(pilot.as_one_branch, pulled_in(pilot, starts), branch, iterations=iterations, tolerance=tolerance)
+        points = search(
+            pilot.as_one_branch, pulled_in(pilot, starts), branch, iterations=iterations, tolerance=tolerance
+        )
         _add(pilot, found, [DesignPoint(p.u, p.normal, -1, p.converged) for p in points])
         found.strays = _unexplained(found.strays, found)
         if len(found.design_points) == known:

@@ -49,11 +49,15 @@ def importance_sampler(model: Model, options: Options, found: Exploration, fit: 
     least = 0.7 * (fit.relative_variance - 1) / target**2 if target and math.isfinite(fit.relative_variance) else 0
     warnings = []
     if not found.thorough:
-        warnings.append("the limits cut the search for failure regions short; a missed one would not show in the interval")
+        warnings.append(
+            "the limits cut the search for failure regions short; a missed one would not show in the interval"
+        )
     elif not fit.reliable:
         warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
     count = len(found.design_points)
-    note = f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
+    note = (
+        f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
+    )
     return Importance(
         model,
         options,

@@ -84,7 +84,7 @@ class Pilot:
         return self._call(self.model.margins, u)[None]
 
     def _call(self, function: Callable[[Floats], Floats], u: Floats) -> Floats:
-        budget, parts, start = self.budget, [], 0
+        budget, parts, start = self.budget, list[Floats](), 0
         if budget.pilot_evaluations + u.shape[1] > self._share * budget.max_evaluations:
             raise Spent
         while not parts or start < u.shape[1]:

@@ -40,7 +40,9 @@ class Subset(ReplicatedSampler):
 
     @property
     def cost(self) -> float:
-        return self.evaluations_per_sample * (self.model.margin_cost + HANDLING_COST * ((self.model.dimension or 0) + 2))
+        return self.evaluations_per_sample * (
+            self.model.margin_cost + HANDLING_COST * ((self.model.dimension or 0) + 2)
+        )
 
     def _margins(self, u: Floats) -> Floats:
         margins = self.model.margins(u)

@@ -12,7 +12,7 @@ import numpy as np
 from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, brief
 from mcsim.statistics.estimate import Findings
-from mcsim.statistics.tally import Rate, Tally, merge
+from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, kept_points, merge
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
 from mcsim.variables.joint import Joint
@@ -90,12 +90,24 @@ class Model(ABC):
 
     def sample(self, stream: Stream, count: int) -> Tally:
         """Crude sampling: the tally of `assess` for `count` fresh samples, with their number of "failures"."""
+        return self._sample_in_blocks(stream, count, keep_points=False)
+
+    def sample_keeping_failures(self, stream: Stream, count: int) -> Tally:
+        """Like `sample`, with FAILED_POINTS for sensitivities if the model can give them."""
+        if self.dimension is None:
+            return self.sample(stream, count)
+        return self._sample_in_blocks(stream, count, keep_points=True)
+
+    def _sample_in_blocks(self, stream: Stream, count: int, keep_points: bool) -> Tally:
         dimension = self.dimension
         assert dimension is not None, "a model without a fixed dimension samples for itself"
         block = max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
         tally: Tally = {}
         for start in range(0, count, block):
-            failed, part = self.assess(stream.normal(dimension, min(block, count - start)))
+            u = stream.normal(dimension, min(block, count - start))
+            failed, part = self.assess(u)
+            if keep_points:
+                part[FAILED_POINTS] = kept_points(u[: self.joint.dimension], failed)
             tally = merge(tally, part | {"failures": int(np.count_nonzero(failed))})
         return tally
 

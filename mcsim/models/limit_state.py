@@ -19,7 +19,7 @@ from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.files.keys import Section
 from mcsim.models.base import Model
 from mcsim.statistics.estimate import Bound, Findings, Mode
-from mcsim.statistics.tally import Rate, Tally, counted, weighted_sums
+from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
 from mcsim_kernels.crude import count_failures
@@ -124,16 +124,24 @@ class LimitState(Model):
         return system <= 0, {"modes": weighted_sums(failed, weights), "shares": weighted_sums(shares, weights)}
 
     def sample(self, stream: Stream, count: int) -> Tally:
+        return super().sample(stream, count) if self._boxes else self._count(stream, count, 0)
+
+    def sample_keeping_failures(self, stream: Stream, count: int) -> Tally:
         if self._boxes:
-            return super().sample(stream, count)
+            return super().sample_keeping_failures(stream, count)
+        return self._count(stream, count, points_to_keep(self.joint.dimension))
+
+    def _count(self, stream: Stream, count: int, keep: int) -> Tally:
         program = self._program
         registers = program.registers()
         normals = registers[: self.joint.dimension]
         failures, shares = np.zeros(len(program.rows), dtype=np.int64), np.zeros(len(program.rows))
-        flat = normals.reshape(-1)
-        if not count_failures(program.tape, registers, flat, program.rows, stream.state, count, failures, shares):
+        flat, kept = normals.reshape(-1), np.empty((keep, self.joint.dimension))
+        if not count_failures(program.tape, registers, flat, program.rows, stream.state, count, failures, shares, kept):
             self.system_and_modes(normals, strict=True)  # raises, naming the point
         tally: Tally = {"failures": int(failures[0])}
+        if keep:
+            tally[FAILED_POINTS] = np.insert(kept[: failures[0]].T, 0, 1.0, axis=0)
         if self.has_modes:
             shares[0] = failures[0]
             tally |= {"modes": counted(failures[-len(self.modes) :]), "shares": counted(shares[-len(self.modes) :])}
@@ -143,6 +151,8 @@ class LimitState(Model):
         modes: list[Mode] = []
         if "modes" in tally:
             own, shares = rate(tally["modes"]), tally["shares"][0]
+            if self.fail_count == 1:  # no mode of a series system is likelier than the system
+                own = own._replace(high=np.where(own.value > 0, own.high, np.minimum(own.high, rate(tally["pf"]).high)))
             modes = [
                 Mode(name, float(pf), (float(low), float(high)), float(share / (shares.sum() or 1)))
                 for name, pf, low, high, share in zip(

@@ -38,7 +38,13 @@ def headline(result: Estimate) -> list[tuple[str, str]]:
     (low, high), (beta_low, beta_high) = result.ci, result.beta_ci
     level = f"{100 * result.confidence:.6g} %"
     run = f"{result.method}, {result.samples:,} samples, {result.failures:,} failures, seed {result.seed}"
-    if result.pf == 0:
+    if math.isnan(result.std_error):
+        run = f"{result.method}, {result.evaluations:,} evaluations"
+        rows = [
+            ("Failure probability", f"{result.pf:.4e}   an approximation, whose error is unknown"),
+            ("Reliability index", f"{result.beta:.4f}"),
+        ]
+    elif result.pf == 0:
         rows = [
             ("Failure probability", f"below {high:.3e} ({level} interval; no failure was seen)"),
             ("Reliability index", f"above {beta_low:.3f}"),

@@ -1,0 +1,154 @@
+"""The estimators for rare failures, and the automatic choice among them."""
+
+import math
+import time
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import mcsim
+from hard_cases import HARD_CASES, normals
+from mcsim import LimitState, ModelError, Normal
+from mcsim.cli.main import main
+from mcsim.estimators.proposal import Proposal
+from mcsim.stream import Stream
+from support import CASES, assert_near, reference
+
+RARE = sorted(f"rare/{path.stem}" for path in (CASES / "rare").glob("*.toml"))
+SAMPLING = ["auto", "importance", "subset", "directional", "sobol", "lhs"]
+ONE = {"u": Normal(0, 1)}
+
+
+def run(model, **options):
+    model = mcsim.load(CASES / f"{model}.toml") if isinstance(model, str) else model
+    return mcsim.simulate(model, **{"seed": 1, "n_jobs": 1} | options)
+
+
+@pytest.mark.parametrize("case", [*RARE, "frames/two_storey_rare"])
+def test_reference_cases(case):
+    result = run(case, target_cov=0.01)
+    assert result.status == "converged" and result.reason and not result.warnings
+    assert_near(result, *reference(case))
+
+
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_hard_cases(name):
+    model, pf = HARD_CASES[name]()
+    result = run(model, target_cov=0.03)
+    assert result.status == "converged"
+    assert_near(result, pf)
+
+
+@pytest.mark.parametrize(
+    ("method", "cases", "target", "seeds"),
+    [
+        ("auto", ["rp110", "rp25", "rp107", "two_sided"], 0.05, 50),
+        ("subset", ["rp110"], 0.1, 60),
+        ("directional", ["rp25"], 0.1, 60),
+        ("sobol", ["rp53"], 0.1, 60),
+    ],
+)
+def test_intervals_cover(method, cases, target, seeds):
+    covered = []
+    for name in cases:
+        model, pf = mcsim.load(CASES / f"rare/{name}.toml"), reference(f"rare/{name}")[0]
+        for _ in range(seeds):
+            low, high = run(model, method=method, target_cov=target, seed=len(covered), sensitivities=False).ci
+            covered.append(low <= pf <= high)
+    assert np.mean(covered) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / len(covered))
+
+
+@pytest.mark.parametrize("method", SAMPLING)
+def test_each_method_gives_pf_and_modes_for_any_workers(method):
+    case = "limit_states/floor_two_of_four"
+    result = run(case, method=method, target_cov=0.004)
+    assert_near(result, *reference(case))
+    for mode in result.modes:
+        assert abs(mode.pf - special.ndtr(-1.5)) < mode.interval[1] - mode.interval[0]  # about four standard errors
+    assert result == run(case, method=method, target_cov=0.004, n_jobs=2)
+
+
+@pytest.mark.parametrize("method", [*SAMPLING, "form", "sorm"])
+def test_certain_and_impossible_failure(method, monkeypatch):
+    monkeypatch.setattr("mcsim.runner.loop._PATIENCE", 1e7)
+    assert run(LimitState("u - 100", ONE), method=method).pf == pytest.approx(1)
+    for g in ("1 + u**2", "1"):
+        never = run(LimitState(g, ONE), method=method)
+        assert never.pf == 0 and never.status in ("no_failures", "no_design_point") and never.warnings
+        assert never.status == "no_design_point" or never.ci[1] > 0
+        assert str(never) and never.to_json()
+
+
+@pytest.mark.parametrize("method", [*SAMPLING, "form"])
+def test_nan_that_matters_is_an_error(method):
+    with pytest.raises(ModelError, match="NaN at X = -"):
+        run(LimitState("sqrt(X) - 1", {"X": Normal(1 if method != "form" else -1, 1)}), method=method)
+
+
+def test_rare_nan_is_an_error_only_if_it_matters():
+    with pytest.raises(ModelError, match="NaN at"):
+        run(LimitState("5 - x1 + 0 * sqrt(5 + x2)", normals(2)))
+    assert_near(run(LimitState("4.5 - x1 + 0 * sqrt(8 + x2)", normals(2))), special.ndtr(-4.5))
+
+
+def slow_model(calls, pause):
+    def slow(x1, x2):
+        calls.append(time.sleep(pause))
+        return 4.5 * math.sqrt(2) - math.fsum([x1, x2])
+
+    model = LimitState(slow, normals(2))
+    calls.clear()
+    return model
+
+
+@pytest.mark.parametrize("method", SAMPLING)
+def test_cap_on_evaluations(method):
+    calls = []
+    result = run(slow_model(calls, 0), method=method, max_evaluations=2000)
+    assert len(calls) == result.evaluations <= 2000
+    assert result.ci[0] <= 1.5 * special.ndtr(-4.5) and special.ndtr(-4.5) / 1.5 <= result.ci[1]
+
+
+def test_slow_function_gets_an_answer_in_its_time():
+    calls = []
+    result = run(slow_model(calls, 0.005), max_seconds=3)
+    assert len(calls) < 750 and result.status == "max_seconds"
+
+
+def test_few_samples_warn_of_degenerate_weights():
+    result = run("rare/rp107", method="importance", samples=30)
+    assert result.effective_sample_size < 30 and any("degenerate" in warning for warning in result.warnings)
+
+
+def test_proposal_weights_against_scipy():
+    generator = np.random.default_rng(1)
+    proposal = Proposal(np.array([0.2, 0.3, 0.5]), generator.normal(size=(3, 4)), generator.uniform(0.3, 3, (3, 4)))
+    u = proposal.draw(Stream(1), 20_000)
+    parts = zip(proposal.shares, proposal.means, proposal.variances, strict=True)
+    density = sum(share * stats.multivariate_normal(mean, variance).pdf(u.T) for share, mean, variance in parts)
+    weights = proposal.weights(u)
+    np.testing.assert_allclose(weights, stats.norm.pdf(u).prod(axis=0) / density, rtol=1e-11)
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "subset", "interval": "wilson"},
+        {"method": "form", "samples": 10},
+        {"method": "sorm", "target_cov": 0.1},
+    ],
+)
+def test_ignored_options_are_refused(options):
+    with pytest.raises(ModelError, match="would ignore"):
+        mcsim.simulate(LimitState("3 - u", ONE), **options)
+
+
+def test_validate(capsys, monkeypatch, tmp_path):
+    assert main(["validate", "r_minus_s", "portal_modes", "rare/rp1*"]) == 0
+    assert capsys.readouterr().out.endswith("4 passed, 0 failed\n")
+    (tmp_path / "expected.json").write_text('{"wrong": {"pf": 0.2, "std_error": 0, "how": "a mistake"}}')
+    (tmp_path / "wrong.toml").write_bytes((CASES / "limit_states/r_minus_s.toml").read_bytes())
+    monkeypatch.setattr("mcsim.cli.validate._CASES", tmp_path)
+    assert main(["validate"]) == 1 and "MISS" in capsys.readouterr().out
