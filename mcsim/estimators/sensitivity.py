@@ -24,7 +24,8 @@ Changed = Callable[[Floats, float], Floats]
 
 _LEAST_EFFECTIVE = 20
 _RELATIVE_STEP = 1e-5
-_NUDGE = 0.02
+# A nudge starts at this many standard deviations, and shrinks until about this share of failures turn safe.
+_LONGEST_NUDGE, _FREED_SHARE, _MOST_NUDGES = 0.05, 0.04, 8
 _MOST_NUDGED_WORK = 3e8
 _MOST_DIFFERENTIATED, _MOST_PRINTED = 24, 8
 _X = symbol("x")
@@ -130,22 +131,19 @@ class _Failures:
         kept = np.linspace(0, len(self.weights) - 1, count).astype(int)
         u, z, weights = self.u[:, kept], self.z[i, kept], self.weights[kept] / self.weights[kept].sum()
         x = evaluate(quantile, {"x": z})
-        with np.errstate(all="ignore"):
-            # A step that moves the typical failure by _NUDGE in z, found from one far too small to leave the range.
-            step *= 1e-4
-            step *= _NUDGE / np.nanmedian(np.abs(changed(x, step) - changed(x, -step)) / 2)
-        if not np.isfinite(step):
-            return None
         direction = np.eye(1, len(u), i).T if self.unmix is None else self.unmix[:, i : i + 1]
-        freed = []
-        for change in (-step, step):
-            moved = np.clip(changed(x, -change), -9, 9)
-            freed.append(self.model.margins(u + direction * (moved - z)) > 0)
-            self.evaluations += count
-        _, error = self._mean((1.0 * freed[0] - freed[1]) / step, weights)
-        # In a tail, pf changes by a factor rather than by a sum.
-        shares = [min(float(each @ weights), 0.99) for each in freed]
-        return float(np.log1p(-shares[1]) - np.log1p(-shares[0])) / step, error
+        step *= _LONGEST_NUDGE / _RELATIVE_STEP
+        for _ in range(_MOST_NUDGES):
+            moves = [np.clip(changed(x, change), np.minimum(z, -9), np.maximum(z, 9)) - z for change in (step, -step)]
+            freed = np.array([self.model.margins(u + direction * move) > 0 for move in moves])
+            self.evaluations += 2 * count
+            shares = freed @ weights
+            if shares.max() < 2 * _FREED_SHARE:
+                # In a tail, pf changes by a factor rather than by a sum.
+                slope = float(np.log1p(-shares[1]) - np.log1p(-shares[0])) / step
+                return slope, self._mean((1.0 * freed[0] - freed[1]) / step, weights)[1]
+            step *= _FREED_SHARE / shares.max() if shares.max() < 0.9 else 0.01
+        return None
 
 
 def _changes(law: Distribution, scope: Any, quantile: Expr) -> dict[str, tuple[Changed, float]]:

@@ -15,6 +15,7 @@ from mcsim.statistics.intervals import INTERVAL_METHODS
 DEFAULT_TARGET_COV = 0.01
 #: Time limits for a run that was given no limit at all, and for one that was given only a target.
 DEFAULT_SECONDS, TARGET_ONLY_SECONDS = 60.0, 600.0
+_TRUE_OF_EVERY_METHOD = (("n_jobs", 1), ("sensitivities", False))
 _GOALS = ("samples", "target_cov")
 
 
@@ -52,7 +53,7 @@ class Options:
         if not isinstance(self.sensitivities, bool | None):
             raise ModelError(f"sensitivities must be true or false, not {self.sensitivities!r}")
         for name in self.ignored_by(self.method):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and (name, getattr(self, name)) not in _TRUE_OF_EVERY_METHOD:
                 raise ModelError(f"the method {self.method!r} would ignore {name}")
 
     @staticmethod
