@@ -189,3 +189,39 @@ def test_a_load_of_either_sign_with_a_tension_only_brace():
         "loads": [{"node": "B", "fx": "P"}],
     }
     assert_near(crude(build(table, variables={"P": Normal(mean=0, std=1)}), 20_000), 0.5 + ndtr(-1))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_screening_of_line_loads_on_irregular_frames(seed):
+    rng = np.random.default_rng(seed)
+    table = irregular_frame(rng)
+    beams = [member for member in table["members"] if "mp" in member]
+    for i, member in enumerate(beams):
+        member |= {"mp": [f"M{i % 5}", f"M{(i + seed) % 5}"], "mp_hogging": f"1.5 * M{i % 3}"}
+    table["loads"] = [
+        {"member": member["nodes"], "qx": "size * w", "qy": "size * q"} for member in beams[seed % 2 :: 2]
+    ]
+    variables = {f"M{i}": Normal(mean=1, std=0.3) for i in range(5)} | {"q": Normal(mean=0, std=1), "w": 0.2}
+    table["limit"] = "collapse" if seed < 8 else "first_yield"
+    typical = build(table, variables=variables | {"size": 1}).load_factor(dict.fromkeys(variables, 1) | {"w": 0.2})
+    frame = build(table, variables=variables | {"size": typical / 2})
+    u = rng.normal(size=(frame.dimension, 1500))
+    failed = frame.margins(u) <= 0
+    assert 0 < failed.mean() < 1
+    assert np.array_equal(frame.assess(u)[0], failed)
+    values = dict(zip(frame.joint.names, frame.joint.values(u), strict=True))
+    assert np.array_equal(frame.load_factor(values) <= 1, failed)
+
+
+def test_a_rounded_coordinate_that_makes_an_arch_is_reported():
+    def rafter(height):
+        table = {
+            "nodes": {"A": (0, 0), "B": (1, height), "C": (3, 1)},
+            "supports": {"A": "pinned", "C": "pinned"},
+            "members": [{"nodes": ends, "mp": 1} for ends in (("A", "B"), ("B", "C"))],
+            "loads": [{"node": "B", "fy": -1}, {"member": ("B", "C"), "qy": -9}],
+        }
+        return " ".join(crude(build(table), 100).warnings)
+
+    assert "flat arch" in rafter(0.333)
+    assert "flat arch" not in rafter("1 / 3")

@@ -26,7 +26,7 @@ _SETTLED, _FAILED = -1, -2
 
 @inline
 def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tuple[float, float, float, int]:
-    """A mechanism's work, dissipation and total rotation, and the free group whose envelope overstates that work most."""
+    """A mechanism's work, dissipation and total rotation, and the free group whose envelope overstates most."""
     done = dissipated = turned = 0.0
     for h in range(hinges):
         section, negative = work.active[h] // 2, work.active[h] % 2

@@ -20,8 +20,10 @@ from mcsim_kernels.frames.solve import NOT_FINITE, TOO_MANY_STATES, solve
 LIMITS = ("collapse", "shakedown", "first_yield")
 
 _NEARLY_FAILED = 1 - 1e-8  # samples above this utilisation are solved in full
+_GREATEST_THRUST = 50  # times the load
 _TUNING_STEPS = 40
 _TUNING_TARGET = 0.8
+_WATCHED = (0.3, 0.5, 0.7)  # positions within spans that tuning looks at
 
 
 class UndefinedSample(Exception):
@@ -49,6 +51,17 @@ class Solutions(NamedTuple):
         return tuple(sorted(found[1 : 1 + found[0]].tolist()))
 
 
+def _arching(structure: Structure, thrusts: np.ndarray) -> tuple[str, ...]:
+    """A rounded coordinate can turn a straight beam into a flat arch, which rigid members make unbreakable."""
+    thrusts = thrusts * [member.tension is None for member in structure.members]
+    if thrusts.max() <= _GREATEST_THRUST:
+        return ()
+    return (
+        f"{structure.members[thrusts.argmax()]} has no axial limit, and carries {thrusts.max():.0f} times a load as a "
+        "flat arch: if its nodes should be in line, give their coordinates exactly; if not, give it axial limits",
+    )
+
+
 class Analysis:
     """Exact load factors and decisions. Each sample's answer is independent of all other samples."""
 
@@ -66,8 +79,9 @@ class Analysis:
         assembly = Assembly(self.sections, limit, typical, stiffness)
         self.units, self.self_stresses = assembly.units, assembly.self_stresses
         self.statics = assembly.statics(loads, row)
+        self.warnings = _arching(structure, assembly.thrusts)
         self.strength_rows = np.unique(self.statics.limit_rows)
-        self.screens = not len(self.statics.groups) and not self.sections.spans
+        self.screens = not len(self.statics.groups)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Numba would compile anew for arrays that arrive read-only from another process.
@@ -96,7 +110,8 @@ class Analysis:
 
     @property
     def deciding_cost(self) -> float:
-        first = 0.1 * self.sections.ends * (len(self.statics.steady) + 10) if self.screens else self._envelope_cost
+        screened = self.sections.ends + 4 * len(self.sections.spans)
+        first = 0.1 * screened * (len(self.statics.steady) + 10) if self.screens else self._envelope_cost
         return first + 0.01 * self.solving_cost
 
     def budget(self, cost: float, samples: int) -> float:
@@ -134,7 +149,7 @@ class Analysis:
         """The columns that screening does not prove safe, and their solutions, exact for all that fail."""
         columns = np.arange(values.shape[1])
         if self.screens:
-            columns = columns[: screen(self.statics, values, _NEARLY_FAILED, np.empty((2, LANES)), columns)]
+            columns = columns[: screen(self.statics, values, _NEARLY_FAILED, np.empty((4, LANES)), columns)]
         return columns, self.solve(values, columns, _NEARLY_FAILED)
 
     def steady_forces(self, sections: np.ndarray) -> np.ndarray:
@@ -153,19 +168,23 @@ class Analysis:
         This changes the speed alone. It takes accelerated gradient steps on the sum of the squared excesses over
         a fraction of each strength.
         """
-        statics, m = self.statics, self.sections.ends
+        statics, layout = self.statics, self.sections
         if not self.screens or not self.redundancy or not values.size:
             return self
-        loads = values[statics.steady_rows]
+        watched = np.flatnonzero((np.arange(len(layout)) < layout.ends) | np.isin(layout.position, _WATCHED))
+        first, second, t = layout.limit_columns(watched)
+        strengths = np.maximum(values[statics.limit_rows], 0) * statics.limit_scales[:, None]
+        upper, lower = _TUNING_TARGET * ((1 - t[:, None]) * strengths[:, first] + t[:, None] * strengths[:, second])
+        loads, basis = values[statics.steady_rows], np.linalg.qr(self.self_stresses[watched])[0]
         sizes = np.abs(loads).max(axis=1, keepdims=True) + 1e-300
         fit = np.linalg.pinv(loads / sizes, rcond=1e-6) / sizes.T
-        upper, lower = _TUNING_TARGET * np.maximum(values[statics.limit_rows], 0) * statics.limit_scales[:m, None]
-        field = previous = statics.steady.T
+        field = previous = self.steady_forces(watched).T
         for step in range(_TUNING_STEPS):
             ahead = field + step / (step + 3) * (field - previous)
             forces = ahead @ loads
             excess = forces - np.clip(forces, -lower, upper)
-            previous, field = field, ahead - 1.3 * statics.projector @ (excess @ fit)
+            previous, field = field, ahead - 1.3 * basis @ (basis.T @ (excess @ fit))
         tuned = copy.copy(self)
-        tuned.statics = statics._replace(steady=np.ascontiguousarray(field.T))
+        tuned.statics = statics._replace(steady=statics.steady.copy())
+        tuned.statics.steady[:, : layout.ends] = field[: layout.ends].T
         return tuned

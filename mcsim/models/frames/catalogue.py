@@ -20,6 +20,7 @@ from mcsim.stream import PREPARATION, Stream
 _MOST_LISTED = 200
 _MOST_BRANCHES = 100
 _LEAST_BRANCH = 1e-4  # of the likeliest mechanism's probability
+_LEAST_NOVELTY = 1e-3
 _ROUNDS = 4
 _SEARCHES_A_ROUND = 72
 _SECANT = 3.0
@@ -34,8 +35,22 @@ class Entry(NamedTuple):
     normal: Floats
 
 
+def _log_novelty(planes: Planes) -> Floats:
+    """Roughly, the log of each mode's probability of failing when the likelier mode most like it does not.
+
+    Ranking by probability alone would let the countless variants of one sway crowd out every local mechanism.
+    """
+    betas = np.clip(planes.betas, -30, 30).round(6)
+    logs, ranks = log_ndtr(-betas), np.argsort(np.argsort(betas, kind="stable"))
+    depths = np.exp(-(betas**2) / 2 - logs) / np.sqrt(2 * np.pi)  # the mean distance along its normal of a failure
+    rho = planes.normals @ planes.normals.T
+    overlaps = (rho * depths[:, None] - betas) / np.sqrt(np.maximum(1 - rho**2, 1e-6))
+    nearest = overlaps.max(axis=1, where=ranks < ranks[:, None], initial=-np.inf)
+    return logs + np.maximum(log_ndtr(-nearest), np.log(_LEAST_NOVELTY))
+
+
 class Catalogue:
-    """Mechanisms by rising reliability index: all of them for a small frame, else those that a search finds.
+    """Mechanisms by what each adds to pf: all of them for a small frame, else those that a search finds.
 
     The search draws from a fixed stream, so the list depends on the model alone.
     """
@@ -105,8 +120,10 @@ class Catalogue:
         if self.linear:
             self._enter(mechanisms, Planes.of_linear(margins[:, 0], ahead))
             return
-        rough = Planes.of_linear(margins[:, 0], np.nan_to_num(np.minimum(np.minimum(ahead, behind), 0))).betas
-        order = np.argsort(rough, kind="stable")[: _MOST_LISTED if self.complete else _SEARCHES_A_ROUND]
+        harmful = np.where(ahead < behind, np.minimum(ahead, 0), -np.minimum(behind, 0))
+        rough, known = Planes.of_linear(margins[:, 0], np.nan_to_num(harmful)), self._planes(self._ranked())
+        novelty = _log_novelty(Planes(*map(np.concatenate, zip(rough, known, strict=True))))[: len(mechanisms)]
+        order = np.argsort(-novelty, kind="stable")[: _MOST_LISTED if self.complete else _SEARCHES_A_ROUND]
         for start in range(0, len(order), SEARCHED_TOGETHER):
             batch = [mechanisms[i] for i in order[start : start + SEARCHED_TOGETHER]]
             self._enter(batch, self._tangents(batch))
@@ -127,7 +144,12 @@ class Catalogue:
         families: dict[tuple[int, ...], Entry] = {}
         for entry in sorted(self._entries.values(), key=lambda each: (round(each.beta, 6), each.mechanism.hinges)):
             families.setdefault(self.analysis.sections.family(entry.mechanism.hinges), entry)
-        return list(families.values())
+        entries = list(families.values())
+        return [entries[i] for i in np.argsort(-_log_novelty(self._planes(entries)).round(6), kind="stable")]
+
+    def _planes(self, entries: Sequence[Entry]) -> Planes:
+        normals = np.array([entry.normal for entry in entries]).reshape(len(entries), self.dimension)
+        return Planes(np.array([entry.beta for entry in entries]), normals)
 
     def _index(self) -> None:
         #: The mechanisms whose own probabilities a run counts.
@@ -138,7 +160,7 @@ class Catalogue:
             family(hinges): numbers[each.identity] for hinges, each in self._found.items() if each.identity in numbers
         }
         logs = log_ndtr(-np.array([entry.beta for entry in self.entries[:_MOST_BRANCHES]]))
-        likely = self.matrix[: np.count_nonzero(logs >= logs.max(initial=-np.inf) + np.log(_LEAST_BRANCH))]
+        likely = self.matrix[np.flatnonzero(logs >= logs.max(initial=-np.inf) + np.log(_LEAST_BRANCH))]
         sizes = np.abs(likely) @ np.nan_to_num(np.abs(self._stencil[:, 0]))
         #: The likeliest margins, scaled to be of order one.
         self.branches = 2 * likely / np.where(sizes > 0, sizes, 1)[:, None]
@@ -152,7 +174,6 @@ class Catalogue:
         entries = self.entries[:_MOST_LISTED]
         if not entries or not self.dimension or entries[0].beta == np.inf:
             return ()
-        planes = Planes(np.array([entry.beta for entry in entries]), np.array([entry.normal for entry in entries]))
         rest = float(sum(ndtr(-entry.beta) for entry in self.entries[_MOST_LISTED:]))
         covered = "over all mechanisms" if self.complete else f"over only the mechanisms found ({len(self.entries)})"
         note = f"{LINEAR if self.linear else FIRST_ORDER}, {covered}"
@@ -161,7 +182,7 @@ class Catalogue:
         clipped = self._chance_of_negative_strength() if self.linear else 0.0
         return tuple(
             Bound(name, max(lower - clipped, 0.0), min(upper + rest, 1.0), self.linear and self.complete, note)
-            for name, (lower, upper) in planes.bounds().items()
+            for name, (lower, upper) in self._planes(entries).bounds().items()
         )
 
     def _chance_of_negative_strength(self) -> float:

@@ -131,9 +131,8 @@ class Frame(Model):
     def _tuned(self) -> Analysis:
         statics = self._analysis.statics
         if not statics.steady.any() and not statics.patterns.any():
-            raise ModelError(
-                "the frame cannot fail: its loads go straight to supports, or along members without axial limits"
-            )
+            cause = "the frame cannot fail: its loads go straight to supports, or along members without axial limits"
+            raise ModelError("; ".join([cause, *self._analysis.warnings]))
         values = self._quantities.program(Stream(0, PREPARATION).normal(self.joint.dimension, _TUNING_SAMPLES))
         return self._analysis.tuned(values[:, (np.abs(values) < 1e100).all(axis=0)])
 
@@ -181,6 +180,7 @@ class Frame(Model):
 
     def _tally(self, blocks: Sequence[_Failures], weights: Floats | None = None) -> Tally:
         """Weights belong to a single block."""
+        catalogue = self._catalogue  # made in the first shard, failures or not, so that workers receive it
         columns, negative = (
             np.concatenate([each.columns for each in blocks]),
             np.concatenate([each.negative for each in blocks]),
@@ -191,7 +191,7 @@ class Frame(Model):
         values = np.hstack([each.values for each in blocks])
         solutions = Solutions(*map(np.concatenate, zip(*(each.solutions for each in blocks), strict=True)))
         own = np.ones(len(columns)) if weights is None else weights[columns]
-        return tally | count_mechanisms(self._catalogue, values, solutions, own)
+        return tally | count_mechanisms(catalogue, values, solutions, own)
 
     def assess(self, u: Floats, weights: Floats | None = None) -> tuple[Flags, Tally]:
         failures, failed = self._failures(u), np.zeros(u.shape[1], bool)
@@ -221,7 +221,7 @@ class Frame(Model):
     def _own_findings(self) -> Findings:
         """What no run changes: the bounds, the drawing and the distribution of the load factor."""
         analysis, details = self._analysis, {"frame": self._describer.frame(self.loads, self._load_rows)}
-        findings = Findings(bounds=self._catalogue.bounds(), details=details)
+        findings = Findings(bounds=self._catalogue.bounds(), details=details, warnings=analysis.warnings)
         count = int(np.clip(_DISTRIBUTION_COST / analysis.solving_cost // 100 * 100, 400, 10_000))
         u = Stream(0, AFTERWARDS).normal(self.joint.dimension, count)
         try:

@@ -73,11 +73,8 @@ class Equations:
         return Mechanism(hinges, rotations, np.append(dissipation, -np.concatenate(work)))
 
     def _dissipation(self, sections: np.ndarray, senses: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-        layout = self.analysis.sections
-        inner = sections >= layout.ends
-        first = np.where(inner, layout.ends + 2 * layout.span_of(sections), sections)
-        t = inner * layout.position[sections]
-        terms = self._limit_terms[np.tile(senses, 2), np.append(first, first + inner)]
+        first, second, t = self.analysis.sections.limit_columns(sections)
+        terms = self._limit_terms[np.tile(senses, 2), np.append(first, second)]
         return np.bincount(terms, np.append((1 - t) * rotations, t * rotations), self.strengths)
 
     def _varying_work(
@@ -103,7 +100,10 @@ class Equations:
         count, size = len(analysis.sections), analysis.redundancy + 1
         if analysis.sections.spans or math.comb(count, size) > _MOST_SUBSETS:
             return None
-        found = {(2 * c, 2 * c + 1) for c in range(count)} if analysis.limit == "shakedown" else set[tuple[int, ...]]()
+        found: set[tuple[int, ...]] = set()
+        if analysis.limit == "shakedown":
+            redundant = np.flatnonzero(np.linalg.norm(analysis.self_stresses, axis=1) > _NEGLIGIBLE).tolist()
+            found |= {(2 * c, 2 * c + 1) for c in redundant}
         subsets = np.array(list(combinations(range(count), size)), np.int64).reshape(-1, size)
         left, singular, _ = np.linalg.svd(analysis.self_stresses[subsets])
         single = (singular > _NEGLIGIBLE).all(axis=1)

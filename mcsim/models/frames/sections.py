@@ -113,6 +113,12 @@ class Sections:
     def span_of(self, inner: np.ndarray) -> np.ndarray:
         return (inner - self.ends) // INNER
 
+    def limit_columns(self, sections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Two columns of `limit_rows` for each section, and the weight of the second in its strength."""
+        inner = sections >= self.ends
+        first = np.where(inner, self.ends + 2 * self.span_of(sections), sections)
+        return first, first + inner, inner * self.position[sections]
+
     def family(self, hinges: tuple[int, ...]) -> tuple[int, ...]:
         """The hinges without their positions within spans."""
         first = 2 * self.ends

@@ -33,6 +33,8 @@ class Assembly:
         self.units = self.scales * lengths
         self.self_stresses = self._self_stresses()
         self._direct: dict[int, np.ndarray] = {}
+        #: For each member, its largest elastic axial force over the load that causes it.
+        self.thrusts = np.zeros(len(self.structure.members))
 
     def _self_stresses(self) -> np.ndarray:
         """Scaled self-stresses at every section, orthonormal over the end sections. First yield allows none."""
@@ -70,8 +72,11 @@ class Assembly:
         return forces.T / self.scales
 
     def _elastic(self, unit: UnitLoad) -> np.ndarray:
-        basic = self.structure.inverse @ unit.nodal
-        return self._forces(unit, self.structure.elastic_forces(basic, unit.kinks, *self.stiffness))
+        basic = self.structure.elastic_forces(self.structure.inverse @ unit.nodal, unit.kinks, *self.stiffness)
+        self.thrusts = np.maximum(
+            self.thrusts, np.abs(basic[::3] / np.abs(unit.nodal).sum(axis=0).clip(1e-300)).max(axis=1)
+        )
+        return self._forces(unit, basic)
 
     def _shortest_path(self, unit: UnitLoad) -> np.ndarray:
         """Forces that stay near their load, so that envelopes overlap little and few states need trying."""
