@@ -101,7 +101,8 @@ def test_the_portal_names_its_mechanisms():
     ]
     assert by_margin["4*B10 - 75*P"]["displacements"]["M10"] == pytest.approx([0, -75])
     assert by_margin["4*B10 - 75*P"]["beta"] == pytest.approx(85 / np.hypot(32, 15))
-    assert "C10 + C11 + 4*B10 - 125*P" in by_margin
+    faces = [each["face"] for each in by_margin["C10 + C11 + 4*B10 - 125*P"]["hinges"]]
+    assert faces == ["left", "left", "lower", "upper"]
 
 
 def test_a_hinge_inside_a_member():

@@ -14,6 +14,7 @@ from mcsim.models.frames.quantities import Form
 from mcsim.models.frames.structure import MOVEMENTS
 
 _SENSES = (("sagging", "hogging"), ("tension", "compression"))
+_FACES = (("lower", "upper"), ("right", "left"))
 _MOST_PLACES_NAMED = 6
 
 
@@ -124,6 +125,7 @@ class Describer:
             "node": nodes[int(t)] if t in (0, 1) and not axial else None,
             "point": (np.array([1 - t, t]) @ self.structure.points[self.structure.ends[i]]).tolist(),
             "sense": _SENSES[axial][negative],
+            "face": None if axial else _FACES[bool(abs(self.structure.axes[i, 0]) <= 1e-9)][negative],
             "size": float(size),
         }
 

@@ -58,9 +58,14 @@ def _mode(name: str, sums: Floats, share: float, rate: Rate) -> Mode:
     return Mode(name, float(own.value), (float(own.low), float(own.high)), float(share))
 
 
+def _sense(hinge: dict[str, Any]) -> str:
+    """Nobody says that a column sags."""
+    return f"opens {hinge['face']}" if hinge["face"] in ("left", "right") else hinge["sense"]
+
+
 def _lines(described: dict[str, Any]) -> Iterator[str]:
     number = described["name"].partition(":")[0]
-    hinges = ", ".join(f"{place(hinge)} ({hinge['sense']})" for hinge in described["hinges"])
+    hinges = ", ".join(f"{place(hinge)} ({_sense(hinge)})" for hinge in described["hinges"])
     yield from textwrap.wrap(f"Mechanism {number}: margin {described['margin']}", _WIDTH, subsequent_indent="    ")
     yield from textwrap.wrap(hinges, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
 
