@@ -126,6 +126,4 @@ def test_time_to_one_per_cent(figure):
             f"best ({best}) {duration(theirs[best])} ({ratios[-1][1]:.2g}x)"
         )
     general, picked = np.exp(np.log(ratios).mean(axis=0))
-    figure(
-        f"time to a true 1 %, geometric mean: {general:.3g}x OpenTURNS' subset simulation, {picked:.2g}x its best method"
-    )
+    figure(f"time to 1 %, geometric mean: {general:.3g}x OpenTURNS' subset simulation, {picked:.2g}x its best method")
