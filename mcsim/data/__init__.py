@@ -1,0 +1,1 @@
+"""From measured data to laws, and to what the data leave unknown."""

@@ -1,0 +1,218 @@
+"""Fit a law to measured values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mcsim.data.goodness import Bootstrap, Goodness
+from mcsim.data.lmoments import FROM_LMOMENTS
+from mcsim.data.problem import Parameters, Problem
+from mcsim.data.samples import as_sample, plain
+from mcsim.errors import ModelError, choice, fraction, number
+
+METHODS = {"mle": "maximum likelihood", "lmoments": "L-moments"}
+USUAL_PERIODS = (10, 50, 100)
+_LAWS_OF_MAXIMA = ("gev", "gumbel", "frechet")
+
+
+@dataclass(frozen=True)
+class ReturnLevel:
+    """The level exceeded once in `period` on average, with its interval."""
+
+    period: float
+    level: float
+    ci: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted law, with its data. `parameters` have a model file's names; those without a standard error were held."""
+
+    dist: str
+    method: str
+    parameters: dict[str, float]
+    std_errors: dict[str, float]
+    log_likelihood: float
+    goodness: Goodness
+    confidence: float
+    return_levels: tuple[ReturnLevel, ...]
+    warnings: tuple[str, ...]
+    _problem: Problem = field(repr=False)
+    _bootstrap: Bootstrap = field(repr=False)
+
+    @property
+    def data(self) -> np.ndarray:
+        """The values that were fitted."""
+        return self._problem.data
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: among laws fitted to the same data, lower is better."""
+        return 2 * len(self.std_errors) - 2 * self.log_likelihood
+
+    @property
+    def law(self) -> Any:
+        """The fitted law in SciPy's frozen form, with `pdf`, `cdf`, `sf` and `ppf`."""
+        return self._problem.law(self.parameters)
+
+    def plotting_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted data, and the probability (i - 0.44) / (n + 0.12) of not exceeding each (Gringorten)."""
+        return np.sort(self.data), (np.arange(len(self.data)) + 0.56) / (len(self.data) + 0.12)
+
+    def return_level(self, period: float) -> ReturnLevel:
+        """The level that one value in `period` exceeds: for annual maxima, the period is in years.
+
+        The interval is from the profile likelihood, or for L-moments from the bootstrap.
+        """
+        period = number("a return period", period)
+        chance = self._chance(period)
+        if not 0 < chance < 1:
+            raise ModelError(f"a return period must exceed {period * chance if period > 0 else 0:.4g}, not {period:g}")
+        if self.dist == "uniform":
+            raise ModelError("uniform has no return levels: its likelihood gives no interval for them")
+        level = float(self.law.isf(chance))
+        ci = self._profile_interval(period) if self.method == "mle" else self._bootstrap_interval(period, level)
+        return ReturnLevel(period, level, ci)
+
+    def _chance(self, period: float) -> float:
+        """The chance that one value exceeds the return level."""
+        return 1 / period if period > 0 else math.inf
+
+    def _level(self, point: np.ndarray, chance: float) -> float:
+        return float(self._problem.law(self._problem.parameters(point)).isf(chance))
+
+    def _profile_interval(self, period: float) -> tuple[float, float]:
+        return self._problem.peak.profile_interval(lambda point: self._level(point, 1 / period), self.confidence)
+
+    def _refitted_chances(self, period: float) -> Any:
+        return self._chance(period)
+
+    def _bootstrap_interval(self, period: float, level: float) -> tuple[float, float]:
+        levels = self._problem.law(self._bootstrap.refits).isf(self._refitted_chances(period))
+        limits = np.quantile(levels, [(1 - self.confidence) / 2, (1 + self.confidence) / 2])
+        low, high = level + (limits - level) * self._bootstrap.shrinkage
+        return float(low), float(high)
+
+    def model_line(self, name: str = "X") -> str:
+        """The line that declares the fitted law under [variables] in a model file."""
+        return variable_line(name, self.dist, self.parameters)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result without its data, ready for strict JSON."""
+        names = ("dist", "method", "parameters", "std_errors", "log_likelihood", "aic", "confidence", "warnings")
+        extras = {"n": len(self.data), "goodness": asdict(self.goodness), "model_line": self.model_line()}
+        levels = {"return_levels": [asdict(level) for level in self.return_levels]}
+        return plain({name: getattr(self, name) for name in names} | extras | levels)
+
+    def _heading(self) -> str:
+        return f"{self.dist} fitted to {len(self.data)} values by {METHODS[self.method]}"
+
+    def __str__(self) -> str:
+        lines, good = [self._heading()], self.goodness
+        for name, value in self.parameters.items():
+            error = f"+- {self.std_errors[name]:.3g}" if name in self.std_errors else "(held)"
+            lines.append(f"  {name:<7}{value:<12.6g} {error}")
+        lines += [
+            f"  log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
+            f"  Anderson-Darling {good.anderson_darling:.3g} (p = {good.anderson_darling_p_value:.2g}), "
+            f"Kolmogorov-Smirnov {good.ks:.3g} (p = {good.ks_p_value:.2g})",
+        ]
+        if self.return_levels:
+            kind = "profile" if self.method == "mle" else "bootstrap"
+            lines.append(f"return period, level and {100 * self.confidence:g} % {kind} interval")
+            lines += [f"  {r.period:<7g}{r.level:<12.5g} {r.ci[0]:.5g} to {r.ci[1]:.5g}" for r in self.return_levels]
+        return "\n".join(lines)
+
+
+def variable_line(name: str, dist: str, parameters: Parameters) -> str:
+    """A variable as a model file declares it, with digits enough for a small scatter about a large value."""
+    values = [abs(value) for value in parameters.values() if value]
+    digits = min(15, 6 + max(0, int(math.log10(max(values) / min(values))) - 1))
+    return f'{name} = {{ dist = "{dist}", {", ".join(f"{k} = {v:.{digits}g}" for k, v in parameters.items())} }}'
+
+
+def fit(
+    data: Any,
+    dist: str,
+    *,
+    method: str = "mle",
+    return_periods: Iterable[float] | None = None,
+    confidence: float = 0.95,
+    **held: float,
+) -> Fit:
+    """Fit `dist` to independent values by maximum likelihood or, for laws of extremes, by "lmoments".
+
+    Where a law starts is held, not fitted: `loc` (0 unless given), or beta's `low` and `high` (0 and 1).
+    A normal or lognormal std has the divisor n. Laws of maxima get return levels for 10, 50 and 100 periods
+    unless others are asked for. A fit that does not converge is a ModelError.
+    """
+    problem, confidence = Problem(dist, data, held), fraction("confidence", confidence)
+    if choice("method of fitting", method, METHODS) == "lmoments" and problem.dist not in FROM_LMOMENTS:
+        raise ModelError(f"L-moments fit only {', '.join(FROM_LMOMENTS)}, not {problem.dist}")
+    parameters = {name: float(value) for name, value in problem.estimate(method).items()}
+    if not np.isfinite(list(parameters.values())).all() or (method == "lmoments" and np.unique(problem.data).size < 3):
+        raise ModelError(f"the fit of {problem.dist} does not converge: the values are too few or too alike")
+    bootstrap = Bootstrap(problem, method, parameters)
+    with np.errstate(all="ignore"):
+        log_likelihood = float(problem.law(parameters).logpdf(problem.data).sum())
+    errors = dict(zip(problem.family.parameters, _std_errors(problem, method, bootstrap), strict=True))
+    result = Fit(
+        problem.dist,
+        method,
+        parameters,
+        errors,
+        log_likelihood,
+        bootstrap.goodness(),
+        confidence,
+        (),
+        (),
+        problem,
+        bootstrap,
+    )
+    if return_periods is None:
+        return_periods = USUAL_PERIODS if problem.dist in _LAWS_OF_MAXIMA else ()
+    return replace(result, return_levels=return_levels(result, return_periods), warnings=tuple(_warnings(result)))
+
+
+def return_levels(result: Fit, periods: Any) -> tuple[ReturnLevel, ...]:
+    """The return levels for one period or several."""
+    periods = as_sample("return periods", [periods] if np.isscalar(periods) else periods, least=0)
+    return tuple(map(result.return_level, periods))
+
+
+def _std_errors(problem: Problem, method: str, bootstrap: Bootstrap) -> list[float]:
+    names, size = problem.family.parameters, len(problem.data)
+    if method == "lmoments":
+        return [float(bootstrap.refits[name].std(ddof=1) * bootstrap.shrinkage) for name in names]
+    if problem.dist == "uniform":  # The std of the least of n, for the range's unbiased estimate.
+        return [float(np.ptp(problem.data)) / (size - 1) * math.sqrt(size / (size + 2))] * 2
+    return problem.peak.std_errors(lambda point: np.array([problem.parameters(point)[n] for n in names])).tolist()
+
+
+def _warnings(result: Fit) -> Iterable[str]:
+    data, shape = result.data, result.parameters["shape"] if result.dist in ("gev", "gpd") else 0
+    if result.goodness.anderson_darling_p_value <= 0.05:
+        yield f"{result.dist} fits these data poorly (Anderson-Darling p = {result.goodness.anderson_darling_p_value:.2g})"
+    if not math.isfinite(result.log_likelihood):
+        yield "some of the data lie beyond the fitted law's bound, so it understates the extremes"
+    if len(data) < (30 if result.dist in ("gev", "gpd", "student") else 10):
+        yield f"{len(data)} values are few for {result.dist}: its tail is uncertain, and the errors are rough"
+    if shape < -0.5 and result.method == "mle":
+        yield "with a shape below -0.5 the standard errors and intervals are not reliable"
+    if shape >= 0.5:
+        yield f"a shape of {shape:.2g} means an infinite {'mean' if shape >= 1 else 'variance'}: check for outliers"
+    steps = np.diff(data)
+    if len(data) >= 20 and steps.min() < 0 < steps.max():  # Sorted data say nothing of their order in time.
+        from scipy.stats import rankdata
+
+        ranks = rankdata(data) - (len(data) + 1) / 2
+        if (linked := ranks[1:] @ ranks[:-1] / (ranks @ ranks)) > max(0.2, 3.3 / math.sqrt(len(data))):
+            yield (
+                f"successive values are correlated ({linked:.2f}), as in a trend or a continuous record, "
+                "so the errors are too small"
+            )

@@ -1,0 +1,53 @@
+"""Goodness of fit, judged against refits to samples drawn from the fitted law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcsim.data.problem import Parameters, Problem
+
+_REFITS = {"mle": 199, "lmoments": 999}
+_LARGEST_RESAMPLE = 400  # By this size the statistics' laws have settled, and errors fall as 1 / sqrt(n).
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """The Kolmogorov-Smirnov and Anderson-Darling statistics, with p-values that allow for the fitting."""
+
+    ks: float
+    ks_p_value: float
+    anderson_darling: float
+    anderson_darling_p_value: float
+
+
+class Bootstrap:
+    """Samples from the fitted law, each fitted again. The seed is fixed, so that a fit repeats exactly."""
+
+    def __init__(self, problem: Problem, method: str, parameters: Parameters) -> None:
+        self._problem, self._parameters = problem, parameters
+        size = min(len(problem.data), _LARGEST_RESAMPLE)
+        samples = problem.law(parameters).ppf(np.random.default_rng(0).random((_REFITS[method], size)))
+        refits = problem.estimate(method, samples)
+        fitted = np.isfinite([refits[name] for name in problem.family.parameters]).all(axis=0)
+        self._samples = samples[fitted]
+        self.refits = {name: np.broadcast_to(values, fitted.shape)[fitted] for name, values in refits.items()}
+        self.shrinkage = (size / len(problem.data)) ** 0.5  # From the scatter of the refits to that of the fit.
+
+    def goodness(self) -> Goodness:
+        """The data's statistics, and the share of refits that do as badly."""
+        ks, ad = self._statistics(self._problem.data, self._parameters)
+        others = self._statistics(self._samples, {name: values[:, None] for name, values in self.refits.items()})
+        ks_p = (1 + np.sum(others[0] * self.shrinkage >= ks)) / (1 + len(self._samples))
+        ad_p = (1 + np.sum(others[1] >= ad)) / (1 + len(self._samples))
+        return Goodness(float(ks), float(ks_p), float(ad), float(ad_p))
+
+    def _statistics(self, samples: np.ndarray, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        size = samples.shape[-1]
+        with np.errstate(all="ignore"):
+            levels = self._problem.law(parameters).cdf(np.sort(samples, axis=-1))
+        middles = (np.arange(size) + 0.5) / size
+        ks = np.abs(levels - middles).max(axis=-1) + 0.5 / size
+        levels = levels.clip(1e-12, 1 - 1e-12)  # A value on the law's bound would make the statistic infinite.
+        return ks, -size - 2 * (np.log(levels) @ middles + np.log1p(-levels) @ (1 - middles))
