@@ -1,3 +1,12 @@
+from .data import Fitted as Fitted
+from .data import annual_maxima as annual_maxima
+from .data import data_uncertainty as data_uncertainty
+from .data import fit as fit
+from .data import fit_peaks as fit_peaks
+from .data import fit_sn as fit_sn
+from .data import pf_from_data as pf_from_data
+from .data import read_column as read_column
+from .data import update_strength as update_strength
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
 from .models.limit_state import LimitState as LimitState

@@ -54,7 +54,12 @@ def simulate(
     with budget.catching_interrupt():
         run = Run(importlib.import_module(METHODS[options.method]).plan(model, options, budget), budget)
         status = run.finish(progress)
-    return _estimate(run, status)
+    result = _estimate(run, status)
+    if any(law.from_data for law in model.joint.distributions.values()) and status != "interrupted":
+        from mcsim.data.uncertainty import add_data_uncertainty
+
+        result = add_data_uncertainty(model, result)
+    return result
 
 
 def _estimate(run: Run, status: str) -> Estimate:

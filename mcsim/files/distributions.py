@@ -29,6 +29,10 @@ def distribution_from_table(table: Section, depth: int = 0) -> Distribution:
         raise table.error('dist is missing, as in { dist = "normal", mean = 10, std = 2 }')
     with located(table.place):
         law = DISTRIBUTIONS[choice("dist", table["dist"], DISTRIBUTIONS)]
+    if law is not Empirical and ("file" in table or "tests" in table):
+        from mcsim.data import variable_from_table
+
+        return variable_from_table(table)
     table = table.without("dist")
     if law is Mixture and isinstance(table.get("components"), list):
         if depth == _DEEPEST_MIXTURE:

@@ -36,6 +36,8 @@ class Distribution(ABC):
 
     #: The value of `dist` in a model file.
     kind: ClassVar[str]
+    #: Whether its parameters were estimated from data, and so are uncertain themselves.
+    from_data: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not self.needs_scope():
