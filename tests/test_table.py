@@ -6,7 +6,6 @@ import datetime
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,8 +15,8 @@ from mcsim.errors import ModelError
 from mcsim.files import table_sources
 from mcsim.files.table import TABLE_KEYS, open_table, read_column, read_record
 from mcsim.files.text import decode
+from support import DATA
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data files are absent")
 CLEAN = "year,level\n1923,4.03\n1924,-3.5\n1925,1203.65\n1926,4\n"
 LEVELS = [4.03, -3.5, 1203.65, 4]

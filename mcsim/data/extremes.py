@@ -18,6 +18,8 @@ from mcsim.data.fitting import USUAL_PERIODS, Fit, fit, return_levels, variable_
 from mcsim.data.likelihood import Peak
 from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, brief, choice, number, positive
+from mcsim.files.table import Record
+from mcsim.files.table_settings import option
 
 _DAY = 86400.0
 _YEAR = 365.2425 * _DAY
@@ -246,3 +248,18 @@ def _peak_warnings(positions: np.ndarray, years: float) -> tuple[str, ...]:
     if years < 3:
         found.append(f"a record of {years:.2g} years does not cover the seasons and years that return levels assume")
     return tuple(found)
+
+
+def dates_of_record(record: Record) -> np.ndarray | None:
+    """A file's dates, or its times where those are years."""
+    if record.dates is None and record.times is not None and 1000 <= record.times[0] <= record.times[-1] < 3000:
+        return record.times if not re.search(r"(?i)\b(m?s|sec|min|h)\b|^t(ime)?$", record.time_name) else None
+    return record.dates
+
+
+def annual_maxima_of(record: Record, min_coverage: float | None) -> AnnualMaxima:
+    """The annual maxima of a file's column."""
+    dates = dates_of_record(record)
+    if dates is None:
+        raise ModelError(f"annual maxima need a column of dates or years; name it with {option('time', 'NAME')}")
+    return annual_maxima(record.values, dates, min_coverage=min_coverage)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ import numpy as np
 from mcsim.data.goodness import Bootstrap, Goodness
 from mcsim.data.lmoments import FROM_LMOMENTS
 from mcsim.data.problem import Parameters, Problem
-from mcsim.data.samples import as_sample, plain
+from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, choice, fraction, number
+from mcsim.statistics.estimate import plain
 
 METHODS = {"mle": "maximum likelihood", "lmoments": "L-moments"}
 USUAL_PERIODS = (10, 50, 100)
+FEW_VALUES = "its tail is uncertain, and the errors are rough"
 _LAWS_OF_MAXIMA = ("gev", "gumbel", "frechet")
 
 
@@ -105,8 +107,8 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """The result without its data, ready for strict JSON."""
         names = ("dist", "method", "parameters", "std_errors", "log_likelihood", "aic", "confidence", "warnings")
-        extras = {"n": len(self.data), "goodness": asdict(self.goodness), "model_line": self.model_line()}
-        levels = {"return_levels": [asdict(level) for level in self.return_levels]}
+        extras = {"n": len(self.data), "goodness": self.goodness, "model_line": self.model_line()}
+        levels = {"return_levels": self.return_levels}
         return plain({name: getattr(self, name) for name in names} | extras | levels)
 
     def _heading(self) -> str:
@@ -196,12 +198,12 @@ def _std_errors(problem: Problem, method: str, bootstrap: Bootstrap) -> list[flo
 
 def _warnings(result: Fit) -> Iterable[str]:
     data, shape = result.data, result.parameters["shape"] if result.dist in ("gev", "gpd") else 0
-    if result.goodness.anderson_darling_p_value <= 0.05:
-        yield f"{result.dist} fits these data poorly (Anderson-Darling p = {result.goodness.anderson_darling_p_value:.2g})"
+    if (p_value := result.goodness.anderson_darling_p_value) <= 0.05:
+        yield f"{result.dist} fits these data poorly (Anderson-Darling p = {p_value:.2g})"
     if not math.isfinite(result.log_likelihood):
         yield "some of the data lie beyond the fitted law's bound, so it understates the extremes"
     if len(data) < (30 if result.dist in ("gev", "gpd", "student") else 10):
-        yield f"{len(data)} values are few for {result.dist}: its tail is uncertain, and the errors are rough"
+        yield f"{len(data)} values are few for {result.dist}: {FEW_VALUES}"
     if shape < -0.5 and result.method == "mle":
         yield "with a shape below -0.5 the standard errors and intervals are not reliable"
     if shape >= 0.5:

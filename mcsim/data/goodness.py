@@ -28,7 +28,7 @@ class Bootstrap:
     def __init__(self, problem: Problem, method: str, parameters: Parameters) -> None:
         self._problem, self._parameters = problem, parameters
         size = min(len(problem.data), _LARGEST_RESAMPLE)
-        samples = problem.law(parameters).ppf(np.random.default_rng(0).random((_REFITS[method], size)))
+        samples = problem.law(parameters).rvs((_REFITS[method], size), random_state=np.random.default_rng(0))
         refits = problem.estimate(method, samples)
         fitted = np.isfinite([refits[name] for name in problem.family.parameters]).all(axis=0)
         self._samples = samples[fitted]

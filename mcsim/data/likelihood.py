@@ -9,6 +9,8 @@ from itertools import combinations
 
 import numpy as np
 
+from mcsim.statistics.intervals import normal_quantile
+
 # A negative log-likelihood. It maps coordinates of shape (..., dimension) to costs of shape (...).
 Cost = Callable[[np.ndarray], np.ndarray]
 
@@ -131,9 +133,7 @@ class Peak:
 
     def profile_interval(self, function: Callable[[np.ndarray], float], confidence: float) -> tuple[float, float]:
         """The profile-likelihood interval of `function`: its range where the deviance is at most chi-square(1)."""
-        from scipy.special import ndtri
-
-        radius = float(ndtri(0.5 + confidence / 2))
+        radius = normal_quantile(confidence)
         return -self._greatest(lambda point: -function(point), radius), self._greatest(function, radius)
 
     def _greatest(self, function: Callable[[np.ndarray], float], radius: float) -> float:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
 
-from mcsim.data.samples import as_sample, plain
+from mcsim.data.samples import as_sample
 from mcsim.errors import choice, fraction
+from mcsim.statistics.estimate import plain
 
 _ENOUGH_FAILURES = 10
 
@@ -31,7 +32,7 @@ class PairsEstimate:
 
     def to_dict(self) -> dict[str, Any]:
         """The result, ready for strict JSON."""
-        return plain(asdict(self))
+        return plain(self)
 
     def __str__(self) -> str:
         return (

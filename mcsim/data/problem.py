@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.data.families import FAMILIES, scipy_law
+from mcsim.data.families import FAMILIES, Family, scipy_law
 from mcsim.data.likelihood import Peak, minimise
 from mcsim.data.lmoments import FROM_LMOMENTS, sample_lmoments
 from mcsim.data.samples import as_sample
@@ -28,9 +28,10 @@ class Problem:
 
     def __init__(self, dist: str, data: Any, held: Mapping[str, Any]) -> None:
         self.dist = choice("distribution to fit", dist.lower() if isinstance(dist, str) else dist, FAMILIES)
-        self.family = family = FAMILIES[self.dist]
+        family = self.family
         for name in held.keys() - family.held.keys():
-            raise ModelError(f"{name} cannot be given for a fit of {self.dist}, which finds {self._finds()}")
+            allowed = f"holds only {' and '.join(family.held)}" if family.held else "holds no parameter"
+            raise ModelError(f"{name} cannot be given: a fit of {self.dist} {allowed}")
         self.held = {name: number(name, held.get(name, default)) for name, default in family.held.items()}
         self.data = as_sample("values", data, family.least, f"a fit of {self.dist}")
         self._check_support()
@@ -44,8 +45,9 @@ class Problem:
             lower, self.centre, upper = np.quantile(shifted, [0.2, 0.5, 0.8]).tolist()
             self.spread = (upper - lower) / 2 or float(shifted.std())
 
-    def _finds(self) -> str:
-        return " and ".join(self.family.parameters)
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.dist]
 
     def _check_support(self) -> None:
         if self.family.scaling == "linear":

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -33,12 +36,11 @@ def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.n
     return sample
 
 
-def plain(value: Any) -> Any:
-    """`value` for strict JSON: lists for arrays and tuples, None for NaN and infinity."""
-    if isinstance(value, dict):
-        return {key: plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the warnings raised inside, such as the reader's, for a result to carry. The list fills on leaving."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from mcsim.data.likelihood import Peak
-from mcsim.data.samples import as_sample, plain
+from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, brief, fraction, positive
+from mcsim.statistics.estimate import plain
 
 _SAME_LEVEL = 1e-3  # Stresses within about 0.2 % of each other are one level.
 
