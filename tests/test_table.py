@@ -2,10 +2,12 @@
 
 import argparse
 import codecs
+import contextlib
 import datetime
 import os
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -71,6 +73,9 @@ SAME = {
     "numbered specimens": "id,level\n#1,4.03\n#2,-3.5\n#3,1203.65\n#4,4\n",
     "details over labels": "Rate,100\nGain,2\n\nid,level\na,4.03\nb,-3.5\nc,1203.65\nd,4\n",
     "line break in a remark": 'level,note\n4.03,"a\nb"\n-3.5,5" bar\n1203.65\n4,x\n',
+    "each row one quoted cell": "".join(f'"{line}"\n' for line in CLEAN.split()),
+    "empty quotes above one column": 'level\n""\n4.03\n-3.5\n1203.65\n4\n',
+    "a label among numbered specimens": "id,level\nref,4.03\n1,-3.5\n2,1203.65\n3,4\n",
     "row names from R": '"level"\n"1" 4.03\n"2" -3.5\n"3" 1203.65\n"4" 4\n',
 }
 
@@ -157,6 +162,28 @@ def test_options_settle_each_doubt(save):
     for options, message in [({"sheet": 1}, "does not apply"), ({"gap": "skip"}, "'gaps'"), ({"encoding": "x"}, "enc")]:
         with pytest.raises(ModelError, match=message):
             read_column(dirty, **options)
+
+
+def test_sorted_decimal_commas_are_not_taken_for_two_columns(save):
+    assert read_column(save("fc\n28,4\n29,5\n30,1\n31,2\n32,9\n33,1\n"))[0] == 28.4
+    years = "".join(f"{year},{year + 2000}\n" for year in range(1923, 1933))
+    for above in ("", "Harbour\n\n", "# Source: harbour\n"):
+        assert read_column(save(above + years))[0] == 3923
+
+
+def test_damaged_files_never_crash_the_reader(save):
+    rng = np.random.default_rng(1)
+    texts = [text for text in SAME.values() if isinstance(text, str)] + ["date,x\n2024-01-31 23:00,1\n02/13/2024,2"]
+    pieces = [*',;\t"#.-+ \n\0:/e9', "NaN", "1e999", "Total", "2024-13-45", "٣", ""]
+    read = 0
+    for _ in range(600):
+        text = list(texts[rng.integers(len(texts))])
+        for place in rng.integers(len(text), size=rng.integers(1, 6)):
+            text[place] = pieces[rng.integers(len(pieces))]
+        with contextlib.suppress(ModelError), warnings.catch_warnings(action="ignore", category=UserWarning):
+            assert np.isfinite(read_record(save("".join(text)), [None, 1, 2, "level"][rng.integers(4)]).values).all()
+            read += 1
+    assert read > 30
 
 
 def test_real_values_that_look_like_codes_pass(save):

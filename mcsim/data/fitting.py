@@ -95,10 +95,11 @@ class Fit:
         return self._chance(period)
 
     def _bootstrap_interval(self, period: float, level: float) -> tuple[float, float]:
-        levels = self._problem.law(self._bootstrap.refits).isf(self._refitted_chances(period))
-        limits = np.quantile(levels, [(1 - self.confidence) / 2, (1 + self.confidence) / 2])
+        with np.errstate(all="ignore"):
+            levels = self._problem.law(self._bootstrap.refits).isf(self._refitted_chances(period))
+        limits = np.nanquantile(levels, [(1 - self.confidence) / 2, (1 + self.confidence) / 2])
         low, high = level + (limits - level) * self._bootstrap.shrinkage
-        return float(low), float(high)
+        return min(float(low), level), max(float(high), level)
 
     def model_line(self, name: str = "X") -> str:
         """The line that declares the fitted law under [variables] in a model file."""

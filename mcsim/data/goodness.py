@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim.data.problem import Parameters, Problem
+from mcsim.errors import ModelError
 
 _REFITS = {"mle": 199, "lmoments": 999}
 _LARGEST_RESAMPLE = 400  # By this size the statistics' laws have settled, and errors fall as 1 / sqrt(n).
@@ -31,6 +32,8 @@ class Bootstrap:
         samples = problem.law(parameters).rvs((_REFITS[method], size), random_state=np.random.default_rng(0))
         refits = problem.estimate(method, samples)
         fitted = np.isfinite([refits[name] for name in problem.family.parameters]).all(axis=0)
+        if method == "lmoments" and fitted.mean() < 0.9:
+            raise ModelError(f"the fit of {problem.dist} does not converge: the law is far from these data")
         self._samples = samples[fitted]
         self.refits = {name: np.broadcast_to(values, fitted.shape)[fitted] for name, values in refits.items()}
         self.shrinkage = (size / len(problem.data)) ** 0.5  # From the scatter of the refits to that of the fit.

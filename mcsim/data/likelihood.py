@@ -49,7 +49,7 @@ def minimise(cost: Cost, starts: np.ndarray, observations: int) -> tuple[np.ndar
     points = np.array(starts, float)
     at, steps = evaluate(cost, points), np.full(points.shape, 1e-4)
     active = np.isfinite(at)
-    converged = np.zeros(len(points), bool)
+    converged, final_hessians = np.zeros(len(points), bool), np.zeros((*points.shape, points.shape[1]))
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             gradients, hessians = _derivatives(cost, points, at, steps)
@@ -61,6 +61,7 @@ def minimise(cost: Cost, starts: np.ndarray, observations: int) -> tuple[np.ndar
             done = active & usable & (-np.sum(moves * gradients, axis=1) < 1e-10 * max(1, observations / 100))
             converged |= done & (curvatures[:, 0] > 1e-4)
             points[done & converged] += moves[done & converged]
+            final_hessians[done] = hessians[done]
             active &= ~done
             if not active.any():
                 break
@@ -70,7 +71,7 @@ def minimise(cost: Cost, starts: np.ndarray, observations: int) -> tuple[np.ndar
             scales = np.sqrt(observations / np.abs(hessians.diagonal(axis1=1, axis2=2))).clip(1e-4, 10)
             steps = np.where(active[:, None], np.where(usable[:, None], 1e-4 * scales, steps / 10), steps)
             active &= steps.min(axis=1) > 1e-9
-    return points, hessians, converged
+    return points, final_hessians, converged
 
 
 def _descend(cost: Cost, points: np.ndarray, at: np.ndarray, moves: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -99,9 +100,10 @@ class Peak:
     def find(cls, cost: Cost, starts: np.ndarray, observations: int) -> Peak | None:
         """The highest proper maximum reached from `starts`, or None."""
         points, hessians, converged = minimise(cost, starts, observations)
-        if not converged.any():
+        costs = np.where(converged, evaluate(cost, points), np.inf)
+        best = np.argmin(costs)
+        if np.isinf(costs[best]):
             return None
-        best = np.argmin(np.where(converged, evaluate(cost, points), np.inf))
         return cls(cost, points[best], np.linalg.inv(hessians[best]))
 
     def std_errors(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -87,11 +87,17 @@ class _Mixture:
             self._spread * np.exp(t) if math.isinf(self._high) else (self._high - self._low) * special.expit(t)
         )
 
+    def _beyond(self, x: np.ndarray) -> np.ndarray:
+        if math.isinf(self._high):
+            return self._laws.sf(x)
+        a, b = self._laws.args[:2]  # SciPy's beta.sf is twenty times slower than the mirrored law's cdf.
+        return special.betainc(b, a, ((self._high - x) / (self._high - self._low)).clip(0, 1))
+
     def _normal(self, x: Any) -> np.ndarray:
         """The exact u of each x."""
         x = np.asarray(x, float)[..., None]
         with np.errstate(all="ignore"):
-            beyond = self._laws.sf(x)
+            beyond = self._beyond(x)
             logs = self._count * np.where(beyond < 0.5, np.log1p(-beyond), np.log(self._laws.cdf(x)))
         below, above = np.exp(logs) @ self._weights, -np.expm1(logs) @ self._weights
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))

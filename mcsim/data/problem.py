@@ -41,7 +41,9 @@ class Problem:
             raise ModelError(f"the values have no usable scatter: they run from {self.data.min()} to {self.data.max()}")
         if family.scaling == "ratio":
             self.spread = float(shifted.mean())
-        elif family.scaling != "unit":
+        elif family.scaling != "unit" and len(family.parameters) < 3:
+            self.centre, self.spread = float(shifted.mean()), float(shifted.std())
+        elif family.scaling != "unit":  # A law with a shape may have no moments.
             lower, self.centre, upper = np.quantile(shifted, [0.2, 0.5, 0.8]).tolist()
             self.spread = (upper - lower) / 2 or float(shifted.std())
 

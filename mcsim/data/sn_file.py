@@ -40,9 +40,9 @@ def read_tests(
         for values, kind in ((stresses, "stress"), (lives, "count of cycles")):
             positive(f"row {rows[values.argmin()]}: the {kind}", values.min())
         for index, cells in zip(marks, texts, strict=True):
-            name, words = bare_name(table.names[index]), [bare_name(cell).strip("!") for cell in cells]
-            if runouts is not None or _marks_runouts(name, words):
-                return stresses, lives, _flags(name, words, rows, named_by_user=runouts is not None)
+            name = bare_name(table.names[index])
+            if runouts is not None or _marks_runouts(name, _words(cells.tolist())):
+                return stresses, lives, _flags(name, cells.tolist(), rows, named_by_user=runouts is not None)
     return stresses, lives, None if limit is None else lives >= positive("the cycles of a run-out", limit)
 
 
@@ -57,21 +57,26 @@ def _column(table: Table, kind: str, given: Column | None) -> int:
     return found[0]
 
 
+def _words(cells: list[str]) -> list[str]:
+    return [bare_name(cell).strip("!") for cell in cells]
+
+
 def _marks_runouts(name: str, words: list[str]) -> bool:
     """Whether a column plainly tells failures from run-outs. A lone R or F may be a stress ratio or a force."""
     telling = [word for word in (name, *words) if len(word) > 2]
     return any(_STOPPED.fullmatch(word) or _BROKEN.fullmatch(word) for word in telling) or set(words) == {"r", "f"}
 
 
-def _flags(name: str, words: list[str], rows: np.ndarray, named_by_user: bool) -> np.ndarray:
+def _flags(name: str, cells: list[str], rows: np.ndarray, named_by_user: bool) -> np.ndarray:
     """Words speak for themselves; yes and no answer the column's name."""
+    words = _words(cells)
     yes_is_stopped = not _BROKEN.fullmatch(name)
     name_tells = not yes_is_stopped or bool(_STOPPED.fullmatch(name)) or named_by_user
     if named_by_user and re.search("status|event|fail|broke|fract", name) and yes_is_stopped:
         name_tells = False  # By one convention 1 is a failure there, and by another a run-out.
     blank_is_stopped = any(map(_BROKEN.fullmatch, words)) or not yes_is_stopped
     flags = []
-    for row, word in zip(rows, words, strict=True):
+    for row, word, cell in zip(rows, words, cells, strict=True):
         if _STOPPED.fullmatch(word) or _BROKEN.fullmatch(word):
             flags.append(not _BROKEN.fullmatch(word))
         elif name_tells and word in _YES + _NO:
@@ -80,7 +85,7 @@ def _flags(name: str, words: list[str], rows: np.ndarray, named_by_user: bool) -
             flags.append(False)
         else:
             raise ModelError(
-                f"row {row}: {brief(word)} marks neither a failure nor a run-out. Write failure or runout there, "
+                f"row {row}: {brief(cell)} marks neither a failure nor a run-out. Write failure or runout there, "
                 "or give the cycles at which tests were stopped with --runout-at N"
             )
     return np.array(flags)

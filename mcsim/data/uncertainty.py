@@ -157,7 +157,8 @@ class _Study:
 
     def result(self) -> DataUncertainty:
         confidence = self._options["confidence"]
-        slopes, *points = extremes_on_sphere(self._index, int(self._edges[-1]), normal_quantile(confidence))
+        dimension, radius = int(self._edges[-1]), normal_quantile(confidence)
+        slopes, *points = extremes_on_sphere(self._index, dimension, radius, lambda z: self._at(z).failures > 0)
         worst, best = map(self._at, points)
         fitted_pf, predictive_pf = self._pf(predictive=False), self._pf(predictive=True)
         # Where a run saw few failures, its own interval stands in for its estimate.
@@ -180,18 +181,28 @@ class _Study:
 
 
 def extremes_on_sphere(
-    index: Callable[[np.ndarray], float], dimension: int, radius: float
+    index: Callable[[np.ndarray], float],
+    dimension: int,
+    radius: float,
+    resolved: Callable[[np.ndarray], bool] = lambda _: True,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean slopes of a noisy `index`, and the points with |z| = `radius` where it is least and greatest."""
+    """The mean slopes of a noisy `index`, and the points with |z| = `radius` where it is least and greatest.
+
+    A search ends early at a point where the index is not `resolved`.
+    """
     axes = radius * np.eye(dimension)
     slopes = np.array([index(axis) - index(-axis) for axis in axes]) / (2 * radius)
     starts = [*axes, *-axes]
-    least = _descend(index, slopes, starts, radius)
-    return slopes, least, _descend(lambda z: -index(z), -slopes, starts, radius)
+    least = _descend(index, slopes, starts, radius, resolved)
+    return slopes, least, _descend(lambda z: -index(z), -slopes, starts, radius, resolved)
 
 
 def _descend(
-    value: Callable[[np.ndarray], float], slopes: np.ndarray, starts: list[np.ndarray], radius: float
+    value: Callable[[np.ndarray], float],
+    slopes: np.ndarray,
+    starts: list[np.ndarray],
+    radius: float,
+    resolved: Callable[[np.ndarray], bool],
 ) -> np.ndarray:
     """Turn the point against the local slopes for as long as that gains."""
 
@@ -201,7 +212,9 @@ def _descend(
 
     point = min([*on_sphere(-slopes), *starts], key=value)
     for _ in range(_MOST_TURNS if len(point) > 1 else 0):
-        # Steps alternate in sign with the point's own side, so that they lead inwards, where parameters are tame.
+        if not resolved(point):
+            break
+        # Steps lead inwards, where parameters are tame.
         steps = np.where(point > 0, -_STEP, _STEP)
         slopes = np.array([value(point + move) - value(point) for move in np.diag(steps)]) / steps
         turned = on_sphere(-slopes)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 Cell = str | float  # Workbooks hold typed numbers; all else is stripped text.
 Row = tuple[int, list[Cell]]  # The number that an editor or a spreadsheet shows, and the cells.
 
+EMPTY_QUOTES = '""'  # A line of just this is how a lone column's gap is written, or an empty row above it.
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (
@@ -17,7 +18,7 @@ _DAY = (
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:(?:T|,? +){CLOCK} ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?|{CLOCK}", re.IGNORECASE)
 _GAP = re.compile(
-    r"|[-\u2013\u2014?*.]+|[-+]?(?:nan|inf|infinity)|n[/.]?a\.?|nat|null|none|missing|#[a-z/0]+[!?]|#n/a|#+",
+    r"|\"\"|[-\u2013\u2014?*.]+|[-+]?(?:nan|inf|infinity)|n[/.]?a\.?|nat|null|none|missing|#[a-z/0]+[!?]|#n/a|#+",
     re.IGNORECASE,
 )
 

@@ -128,9 +128,11 @@ def from_parts(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
     """Dates from columns of years, months and days, and of hours, minutes and seconds as far as given."""
     year, month, day, *clock = parts
     year = np.where(year < 69, year + 2000, np.where(year < 100, year + 1900, year))
-    wrong = (year > 9999) | (month < 1) | (month > 12) | (day < 1) | (day > 31)
+    wrong = (month < 1) | (month > 12) | (day < 1) | (day > 31)
+    for values in (year, *clock):
+        wrong |= (values < 0) | (values > 9999)
     if wrong.any():
-        raise ModelError(f"row {rows[wrong.argmax()]}: the year, month and day do not make a date")
+        raise ModelError(f"row {rows[wrong.argmax()]}: the year, month, day and time do not make a date")
     months = ((year - 1970) * 12 + month - 1).astype(np.int64).astype("datetime64[M]")
     seconds = (day - 1) * 86400 + sum(values * unit for values, unit in zip(clock, (3600, 60, 1), strict=False))
     return months.astype(DATE_TYPE) + np.rint(seconds * 1e6).astype("timedelta64[us]")

@@ -6,19 +6,28 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, pairwise
 
 from mcsim.errors import ModelError
-from mcsim.files.table_cells import CLOCK, Cell, Row, is_comment, is_date, is_number, is_value, proven_decimal
+from mcsim.files.table_cells import (
+    CLOCK,
+    EMPTY_QUOTES,
+    Cell,
+    Row,
+    is_comment,
+    is_date,
+    is_number,
+    is_value,
+    proven_decimal,
+)
 from mcsim.files.table_layout import Layout, filled_width, find_layout
 from mcsim.files.table_settings import ONE_COLUMN, SPACES, Settings, option
-
-EMPTY_QUOTES = "NaN"  # What a line of just "" stands for: pandas writes a lone column's gap that way.
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _LINES_JUDGED = 60
 _WORD = re.compile(rf'"([^"]*)"|(\d[-/.\d]{{5,9}} {CLOCK}[^ \t\n]*|[^ \t\n]+)')
 _STRAY_COMMA = re.compile(r"(?<=\d),+(?![-+.\d])")  # Left by a spreadsheet that took each line for one cell.
+_WRAPPED = re.compile(r'"(?:[^"]|"")+"')
 _PADDING = " \t\n\0\x1a\xa0\ufeff\u200b\u3000"
 
 
@@ -54,6 +63,18 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
         (separator in line or separator == ONE_COLUMN) and any(is_value(part.strip()) for part in line.split(separator))
         for line in later_lines
     )
+
+
+def is_wrapped(lines: list[str]) -> bool:
+    """Whether each row is one quoted cell, as when a spreadsheet opened the file as one column and saved it."""
+    last = [line.strip() for line in lines if line.strip()][-5:]
+    parted = [line for line in last if re.search(r"\d", line) and not is_value(line[1:-1].strip())]
+    return all(map(_WRAPPED.fullmatch, last)) and len(parted) >= min(2, len(last))
+
+
+def unwrap(line: str) -> str:
+    """The row inside a line that is one quoted cell."""
+    return line.strip()[1:-1].replace('""', '"') + "\n" if _WRAPPED.fullmatch(line.strip()) else line
 
 
 def find_dialect(lines: list[str], settings: Settings) -> tuple[str, Layout]:
@@ -113,8 +134,10 @@ def _comma_or_decimal(lines: list[str], settings: Settings) -> str:
     if any(re.search(r",0\d", line) or "," not in line for line in data):
         return ONE_COLUMN
     wholes = [line.partition(",")[0] for line in data]
-    if len(wholes) > 4 and all(map(str.isdecimal, wholes)) and wholes == sorted(set(wholes), key=float):
-        return ","  # Years or a count, each with its value.
+    if len(wholes) > 5 and all(map(str.isdecimal, wholes)) and (not names or len(wholes[0]) == 4):
+        steps = [float(later) - float(earlier) for earlier, later in pairwise(wholes)]
+        if steps.count(1) >= 0.85 * len(steps):
+            return ","  # Years or a count, each with its value.
     if names:
         return ONE_COLUMN
     raise ModelError(
@@ -127,7 +150,7 @@ def _check_commas(layout: Layout) -> None:
     """Refuse rows that unquoted decimal or thousands commas have split into more cells than there are names."""
     named = len(layout.headers[0]) if layout.headers else 0
     number, cells = max(layout.sample, key=lambda row: filled_width(row[1]))
-    is_title = named == 1 and proven_decimal(cells) == "."
+    is_title = named == 1 and (layout.width == 2 or proven_decimal(cells) == ".")
     if 0 < named < layout.width and not is_title and "number" in layout.kinds[named:]:
         raise ModelError(
             f"row {number} has {filled_width(cells)} cells under {named} names: are commas used inside numbers too? "

@@ -164,7 +164,7 @@ def _first_data_row(rows: list[Row], columns: list[int], has_names: bool) -> int
     usual = sorted(values)[len(values) * 3 // 4] or max(values)
     start = next(place for place, count in enumerate(values) if count >= usual)
     start = _after_details(rows, values, start)
-    while start and _is_damaged_data(rows[start - 1][1], columns, may_be_names=has_names and start == 1):
+    while start and _is_damaged_data(rows[:start], columns, has_names):
         start -= 1
     return start
 
@@ -181,13 +181,17 @@ def _after_details(rows: list[Row], values: list[int], start: int) -> int:
     return start
 
 
-def _is_damaged_data(cells: list[Cell], columns: list[int], may_be_names: bool) -> bool:
+def _is_damaged_data(rows: list[Row], columns: list[int], has_names: bool) -> bool:
+    """Whether the last of `rows` belongs to the data below it."""
+    cells, may_be_names = rows[-1][1], has_names and len(rows) == 1
     found = _at(cells, columns)
     if any(map(is_value, found)):
         # "Time, 1, 2" names numbered channels, and a lone date is a title.
-        named = columns[0] == 0 and not is_value(found[0]) and not is_gap(found[0]) and not _marred(found[0])
+        under_names = not has_names or (len(rows) > 1 and all(cell != "" for cell in _at(rows[-2][1], columns)))
+        is_word = columns[0] == 0 and not is_gap(found[0]) and not re.search(r"\d", str(found[0]))
+        named = is_word and (not under_names or bool(_UNIT.fullmatch(str(found[0]))))
         return not named and not (len(columns) == 1 and is_date(found[0]) and may_be_names)
-    if all(map(is_gap, found)) and any(str(cell).strip("-*=") for cell in found):
+    if all(map(is_gap, found)) and any(str(cell).strip('-*="') for cell in found):
         return True
     if all(cell == "" for cell in found):
         return not may_be_names and columns[0] > 0 and any(char.isdigit() for char in str(cells[0])[-1:])

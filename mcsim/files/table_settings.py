@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import numbers
+import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -19,7 +20,7 @@ _NAMED_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 def option(name: str, value: object) -> str:
     """How to give an option, on the command line and in a model file."""
-    return f"--{name} {value} (in a model file: {name} = {json.dumps(value, ensure_ascii=False)})"
+    return f"--{name} {shlex.quote(str(value))} (in a model file: {name} = {json.dumps(value, ensure_ascii=False)})"
 
 
 @dataclass(frozen=True)

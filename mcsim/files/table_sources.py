@@ -16,7 +16,7 @@ import numpy as np
 
 from mcsim.errors import ModelError, unknown
 from mcsim.files.table_cells import Cell, Row, is_number
-from mcsim.files.table_dialect import find_dialect, split
+from mcsim.files.table_dialect import find_dialect, is_wrapped, split, unwrap
 from mcsim.files.table_layout import Layout, find_layout
 from mcsim.files.table_settings import SPACES, Settings, option
 from mcsim.files.text import codec, undecodable
@@ -87,7 +87,12 @@ class _Text(Source):
         sample = "".join(lines)[:4096]
         if len(re.findall(r"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 50:
             raise ModelError("the file holds binary data, not a table; CSV, text, xlsx and npy are read")
-        self.separator, self.layout = find_dialect(lines, settings)
+        self._wrapped = is_wrapped(lines)
+        self.separator, self.layout = find_dialect(list(map(unwrap, lines)) if self._wrapped else lines, settings)
+
+    def _next_lines(self) -> list[str]:
+        lines = self._text.readlines(BLOCK_CHARS)
+        return list(map(unwrap, lines)) if self._wrapped else lines
 
     @contextmanager
     def _decoding(self) -> Iterator[None]:
@@ -103,20 +108,20 @@ class _Text(Source):
             self._text.seek(0)
             for _ in range(number - 1):
                 self._text.readline()
-            lines = self._text.readlines(BLOCK_CHARS)
+            lines = self._next_lines()
             while lines:
-                ahead = self._text.readlines(BLOCK_CHARS)
+                ahead = self._next_lines()
                 # The last lines go cell by cell, since they may hold totals.
                 if len(ahead) > 20 and (arrays := self._in_bulk(lines, plan)):
                     yield Block(arrays=arrays, first=number)
                     number += len(lines)
                 else:
                     if len(ahead) <= 20:
-                        lines, ahead = lines + ahead, self._text.readlines(BLOCK_CHARS)
+                        lines, ahead = lines + ahead, self._next_lines()
                     rows = list(split(lines, number, self.separator, ahead))
                     yield Block([row for row, _ in rows])
                     used = rows[-1][1] + 1 - number
-                    number, ahead = number + used, ahead[used - len(lines) :] or self._text.readlines(BLOCK_CHARS)
+                    number, ahead = number + used, ahead[used - len(lines) :] or self._next_lines()
                 lines = ahead
 
     def _in_bulk(self, lines: list[str], plan: Plan) -> dict[int, np.ndarray] | None:

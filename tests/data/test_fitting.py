@@ -87,6 +87,12 @@ def test_closed_forms():
     assert tomllib.loads(result.model_line())["X"]["mean"] == pytest.approx(data.mean(), abs=1e-3)
 
 
+def test_a_wild_outlier_does_not_stop_a_fit_that_exists():
+    data = np.append(sample("normal", 20), 1e6)
+    assert quick_fit(data, "normal").parameters["std"] == pytest.approx(data.std())
+    assert list(quick_fit(data, "gumbel").parameters.values()) == pytest.approx(stats.gumbel_r.fit(data), rel=1e-5)
+
+
 def test_lmoments_of_the_fitted_law_are_the_samples():
     data = sample("gev", 50)
     levels = (np.arange(400_000) + 0.5) / 400_000
