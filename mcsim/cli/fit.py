@@ -9,7 +9,7 @@ from typing import Any
 
 from mcsim.cli.output import warn
 from mcsim.cli.table_options import add_table_options, table_options
-from mcsim.data.extremes import annual_maxima_of, dates_of_record, fit_peaks
+from mcsim.data.extremes import dates_of_record, fit_peaks, read_annual_maxima
 from mcsim.data.families import FAMILIES
 from mcsim.data.fitting import METHODS, Fit, fit
 from mcsim.data.samples import collected_warnings
@@ -108,12 +108,11 @@ def _fit_line(args: argparse.Namespace) -> Fit | SNFit:
 
 def _fit_law(args: argparse.Namespace, way: str) -> Fit | SNFit:
     options = _given(args, "method", "return_periods", "confidence", "years", "decluster", *_HELD)
-    if way == "values":
-        values = read_column(args.file, **table_options(args))
-        with located(args.file):
-            return fit(values, args.dist, **options)
-    record = read_record(args.file, **table_options(args))
-    with located(args.file):
-        if way == "annual":
-            return fit(annual_maxima_of(record, args.min_coverage).maxima, args.dist or "gev", **options)
-        return fit_peaks(record.values, args.threshold, dates_of_record(record), dist=args.dist or "gpd", **options)
+    file, reading = args.file, table_options(args)
+    if way == "peaks":
+        record = read_record(file, **reading)
+        with located(file):
+            return fit_peaks(record.values, args.threshold, dates_of_record(record), dist=args.dist or "gpd", **options)
+    values = read_annual_maxima(file, args.min_coverage, **reading) if args.annual else read_column(file, **reading)
+    with located(file):
+        return fit(values, args.dist or "gev", **options)

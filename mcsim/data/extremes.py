@@ -18,7 +18,7 @@ from mcsim.data.fitting import USUAL_PERIODS, Fit, fit, return_levels, variable_
 from mcsim.data.likelihood import Peak
 from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, brief, choice, number, positive
-from mcsim.files.table import Record
+from mcsim.files.table import Column, File, Record, open_table
 from mcsim.files.table_settings import option
 
 _DAY = 86400.0
@@ -129,6 +129,8 @@ def annual_maxima(values: Any, dates: Any = None, *, min_coverage: float | None 
     days = np.unique(when.astype("datetime64[D]")) if when.dtype.kind == "M" else when
     counts = np.unique(_years(days), return_counts=True)[1]
     full = np.quantile(counts, 0.75, method="higher")
+    if absent := years[-1] - years[0] + 1 - len(years):
+        warnings.warn(f"{absent} year(s) have no data: if those were calm, the fit overstates the load", stacklevel=2)
     if min_coverage is not None:
         kept = counts >= min_coverage * full
         return AnnualMaxima(years[kept], maxima[kept])
@@ -252,14 +254,18 @@ def _peak_warnings(positions: np.ndarray, years: float) -> tuple[str, ...]:
 
 def dates_of_record(record: Record) -> np.ndarray | None:
     """A file's dates, or its times where those are years."""
-    if record.dates is None and record.times is not None and 1000 <= record.times[0] <= record.times[-1] < 3000:
+    if record.dates is None and record.times is not None and 1000 <= record.times.min() <= record.times.max() < 3000:
         return record.times if not re.search(r"(?i)\b(m?s|sec|min|h)\b|^t(ime)?$", record.time_name) else None
     return record.dates
 
 
-def annual_maxima_of(record: Record, min_coverage: float | None) -> AnnualMaxima:
-    """The annual maxima of a file's column."""
-    dates = dates_of_record(record)
-    if dates is None:
-        raise ModelError(f"annual maxima need a column of dates or years; name it with {option('time', 'NAME')}")
-    return annual_maxima(record.values, dates, min_coverage=min_coverage)
+def read_annual_maxima(
+    file: File, min_coverage: float | None, column: Column | None = None, time: Column | None = None, **options: Any
+) -> np.ndarray:
+    """The annual maxima of a file's column, whose rows may come in any order."""
+    with open_table(file, **options) as table:
+        record = table.record(column, time, ordered=False)
+        dates = dates_of_record(record)
+        if dates is None:
+            raise ModelError(f"annual maxima need a column of dates or years; name it with {option('time', 'NAME')}")
+        return annual_maxima(record.values, dates, min_coverage=min_coverage).maxima

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim.data.extremes import annual_maxima_of
+from mcsim.data.extremes import read_annual_maxima
 from mcsim.data.fitting import FEW_VALUES, Fit, fit
 from mcsim.data.posterior import NormalPosterior, Posterior, posterior_of
 from mcsim.data.predictive import Predictive
@@ -21,7 +21,7 @@ from mcsim.errors import ModelError, brief, choice, located
 from mcsim.expressions.quantity import Quantity, Scope
 from mcsim.files.distributions import DISTRIBUTIONS, column_from_table
 from mcsim.files.keys import Section
-from mcsim.files.table import TABLE_KEYS, read_column, read_record
+from mcsim.files.table import TABLE_KEYS, read_column
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law
 
@@ -172,5 +172,5 @@ def _data(table: Section) -> np.ndarray:
     with located(table.place):
         if not annual:
             return as_sample("tests", table["tests"], 0)
-        record = read_record(path, **{key: table[key] for key in TABLE_KEYS if key in table})
-        return annual_maxima_of(record, table.get("min_coverage")).maxima
+        options = {key: table[key] for key in TABLE_KEYS if key in table}
+        return read_annual_maxima(path, table.get("min_coverage"), **options)

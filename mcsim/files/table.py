@@ -90,6 +90,8 @@ class Table:
         if column is not None:
             return self._layout.find(column, self._source.code_page)
         numeric = [index for index, kind in enumerate(self.kinds) if kind == "number"]
+        if not numeric:
+            raise ModelError(f"no column holds numbers. The columns are {', '.join(self._layout.choices())}")
         if len(numeric) > 1:
             times = self.time_columns()
             numeric = [index for index in numeric if index not in times and (index > 0 or not self._rises(0))]
@@ -132,8 +134,8 @@ class Table:
                 return [index]
         return calendar[:1] or ([0] if len(names) > 1 and not any(names) and self._rises(0) else [])
 
-    def record(self, column: Column | None = None, time: Column | None = None) -> Record:
-        """A column of numbers with its times."""
+    def record(self, column: Column | None = None, time: Column | None = None, *, ordered: bool = True) -> Record:
+        """A column of numbers with its times, which must not run backwards if `ordered`."""
         index = self.index(column)
         name = self.names[index] or f"column {index + 1}"
         if time is None:
@@ -148,7 +150,7 @@ class Table:
             return Record(name, values[index], rows)
         times, dates = _times([values[each] for each in clock], rows, self.names[clock[0]])
         backwards = np.flatnonzero(times[1:] < times[:-1]) + 1
-        if len(backwards):
+        if ordered and len(backwards):
             shown, at = times if dates is None else dates, backwards[0]
             raise ModelError(
                 f"row {rows[at]}, {self._layout.label(clock[0])}: time runs backwards, from {shown[at - 1]} to "

@@ -25,6 +25,8 @@ def test_annual_maxima_are_those_of_calendar_years():
 def test_a_partly_recorded_year_is_named_or_left_out():
     with pytest.warns(UserWarning, match="missed their maxima: 1990"):
         assert mcsim.annual_maxima(VALUES[300:], DAYS[300:]).years[0] == 1990
+    with pytest.warns(UserWarning, match=r"1 year\(s\) have no data"):
+        mcsim.annual_maxima([1, 2], [1990, 1992])
     assert mcsim.annual_maxima(VALUES[300:], DAYS[300:], min_coverage=0.8).years[0] == 1991
 
 

@@ -41,6 +41,11 @@ def test_each_way_gives_what_python_gives(run):
         assert (code, json.loads(out)) == (0, expected.to_dict())
 
 
+def test_annual_maxima_take_rows_in_any_order(run):
+    names, *rows = RECORD.splitlines()
+    assert run("\n".join([names, *rows[::-1]]), "--annual --dist normal") == run(RECORD, "--annual --dist normal")
+
+
 def test_it_prints_a_line_to_paste_and_warns_on_stderr(run):
     code, out, err = run(RECORD + "2015-01-01,\n", "--dist gumbel --name V --gaps skip --return-periods 50")
     assert code == 0
