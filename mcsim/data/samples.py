@@ -1,0 +1,46 @@
+"""Measured values as the functions of this package take them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mcsim.errors import ModelError, brief
+
+
+def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.ndarray:
+    """A read-only float64 copy of `values`: one row or column of at least `least` finite numbers."""
+    try:
+        given = values if isinstance(values, np.ndarray) or hasattr(values, "to_numpy") else list(values)
+        array = np.asarray(given)
+        if isinstance(values, str | bytes | dict) or array.dtype.kind not in "fiuO":
+            raise TypeError
+        sample = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(f"{name} must be a list of numbers, not {brief(values)}") from None
+    if np.ma.is_masked(values):
+        raise ModelError(f"{name} has masked values: pass its compressed() values")
+    if sample.size not in sample.shape:
+        raise ModelError(f"{name} must be one list of numbers, not an array of shape {sample.shape}")
+    sample = sample.ravel()
+    if not np.isfinite(sample).all():
+        position = int(np.argmin(np.isfinite(sample)))
+        raise ModelError(f"{name} must be finite, but the value at index {position} is {sample[position]}")
+    if len(sample) < least:
+        raise ModelError(f"too few {name}: {purpose or 'this'} needs at least {least}, not {len(sample)}")
+    sample.flags.writeable = False
+    return sample
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the warnings raised inside, such as the reader's, for a result to carry. The list fills on leaving."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
