@@ -7,6 +7,11 @@ from .data import fit_sn as fit_sn
 from .data import pf_from_data as pf_from_data
 from .data import read_column as read_column
 from .data import update_strength as update_strength
+from .design import load_factors as load_factors
+from .design import minimise_cost as minimise_cost
+from .design import optimal_target as optimal_target
+from .design import solve as solve
+from .design import sweep as sweep
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
 from .models.frames import Frame as Frame

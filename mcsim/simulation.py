@@ -65,7 +65,7 @@ def simulate(
     if any(law.from_data for law in model.joint.distributions.values()) and status != "interrupted":
         from mcsim.data.uncertainty import add_data_uncertainty
 
-        result = add_data_uncertainty(model, result)
+        result = add_data_uncertainty(model, result, options)
     return result
 
 

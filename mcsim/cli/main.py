@@ -16,6 +16,7 @@ from mcsim.errors import ModelError
 _COMMANDS = {
     "run": "estimate the failure probability of a model file",
     "validate": "check this installation against models with known answers",
+    "design": "sweep a constant, size for a target, or find least cost or load factors",
     "fit": "fit a distribution or an S-N line to a column of a data file",
 }
 
