@@ -61,7 +61,12 @@ def simulate(
             return planned
         run = Run(planned, budget)
         status = run.finish(progress)
-    return _estimate(run, status)
+    result = _estimate(run, status)
+    if any(law.from_data for law in model.joint.distributions.values()) and status != "interrupted":
+        from mcsim.data.uncertainty import add_data_uncertainty
+
+        result = add_data_uncertainty(model, result, options)
+    return result
 
 
 def _estimate(run: Run, status: str) -> Estimate:
