@@ -14,6 +14,7 @@ from .design import solve as solve
 from .design import sweep as sweep
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
+from .files.saved import load_result as load_result
 from .models.frames import Frame as Frame
 from .models.frames import Load as Load
 from .models.frames import Member as Member

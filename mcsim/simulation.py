@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
+import os
 import pkgutil
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
 
 from mcsim.errors import ModelError, brief
 from mcsim.estimators import METHODS
-from mcsim.estimators.sensitivity import sensitivity_findings
 from mcsim.models.base import Model
+from mcsim.outcome import full_estimate, headline_estimate, provenance
+from mcsim.runner.blas import one_blas_thread
 from mcsim.runner.budget import Budget
+from mcsim.runner.checkpoint import Checkpoint
+from mcsim.runner.cluster import on_cluster
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Estimate, Findings
-from mcsim.statistics.tally import FAILED_POINTS
-
-_FEW_FAILURES = 10
-_STOPPED_BY = {
-    "max_samples": "the limit on samples",
-    "max_evaluations": "the limit on evaluations",
-    "max_seconds": "the time limit",
-}
 
 
 def simulate(
@@ -38,6 +36,8 @@ def simulate(
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
 ) -> Estimate:
     """Estimate the model's failure probability. An option left at None comes from `model.run`, or has its default.
 
@@ -49,69 +49,68 @@ def simulate(
     for crude sampling. `sensitivities` are on by default, except for the method "crude".
     A `seed` gives the same result for any `n_jobs`, which is all cores by default.
     `progress` turns the bar on or off; by default it shows in a terminal.
+    `checkpoint` is a file that the run saves to every second, and resumes from.
+    `scheduler` is the address of a Dask cluster to run on.
     """
     given = {name: value for name, value in locals().items() if name in Options.names()}
     if not isinstance(model, Model):
         raise ModelError(f"{brief(model)} is not a model; mcsim.load reads one from a file")
-    options = Options.over(model.run, given)
-    budget = Budget(options)
-    with budget.watching():
-        planned = pkgutil.resolve_name(METHODS[options.method])(model, options, budget)
-        if isinstance(planned, Estimate):
-            return planned
-        run = Run(planned, budget)
-        status = run.finish(progress)
-    result = _estimate(run, status)
-    if any(law.from_data for law in model.joint.distributions.values()) and status != "interrupted":
-        from mcsim.data.uncertainty import add_data_uncertainty
+    with ExitStack() as stack:
+        if scheduler is not None:
+            if n_jobs is not None:
+                raise ModelError("a scheduler would ignore n_jobs: all the cluster's workers take part")
+            stack.enter_context(on_cluster(scheduler))
+            given["n_jobs"] = -1
+        if not model.opaque:
+            stack.enter_context(one_blas_thread())
+        if checkpoint is not None:
+            return _with_checkpoint(model, given, progress, Checkpoint(checkpoint, model))
+        options = Options.over(model.run, given)
+        budget = Budget(options)
+        with budget.watching():
+            planned = _plan(model, options, budget)
+            if isinstance(planned, Estimate):
+                return planned.including(provenance(options))
+            run = Run(planned, budget)
+            status = run.finish(progress)
+        return _result(run, status)
 
-        result = add_data_uncertainty(model, result, options)
+
+def _plan(model: Model, options: Options, budget: Budget) -> Any:
+    return pkgutil.resolve_name(METHODS[options.method])(model, options, budget)
+
+
+def _with_checkpoint(model: Model, given: Mapping[str, Any], progress: bool | None, checkpoint: Checkpoint) -> Estimate:
+    options = checkpoint.options(model, given)
+    first_options, budget = checkpoint.planning(options)
+
+    def timed(result: Estimate) -> Estimate:
+        return dataclasses.replace(result, seconds=result.seconds + checkpoint.earlier_seconds)
+
+    def save_if_due() -> None:
+        if checkpoint.due():
+            checkpoint.save(run, timed(headline_estimate(run, "interrupted").including(provenance(options))))
+
+    with budget.watching():
+        sampler = _plan(model, first_options, budget)
+        if budget.interrupted:  # a pilot that was cut short could not be repeated
+            raise KeyboardInterrupt
+        sampler.options = options
+        run = Run(sampler, budget)
+        checkpoint.attach(run, first_options)
+        status = run.finish(progress, save_if_due)
+        checkpoint.save(run, timed(headline_estimate(run, status).including(provenance(options))))
+    result = timed(_result(run, status))
+    checkpoint.save(run, result)
+    if checkpoint.trouble:
+        return result.including(Findings(warnings=(f"{checkpoint.trouble}; it still holds its last save",)))
     return result
 
 
-def _estimate(run: Run, status: str) -> Estimate:
-    sampler, tally = run.sampler, run.state.tally
-    rate = functools.partial(sampler.rate, tally)
-    pf = rate(tally["pf"])
-    result = Estimate(
-        pf=float(pf.value),
-        std_error=float(pf.std_error),
-        ci=(float(pf.low), float(pf.high)),
-        confidence=run.options.confidence,
-        method=sampler.method,
-        samples=run.state.samples,
-        evaluations=int(tally["evaluations"]) + run.budget.pilot_evaluations,
-        failures=int(tally["failures"]),
-        seed=run.options.seed,
-        status=status,
-        seconds=0.0,
-        title=sampler.model.title,
-    )
-    history = [row for row in run.state.history if row[0] < result.samples] + [(result.samples, result.pf, *result.ci)]
-    own = Findings(
-        details={"convergence": dict(zip(("samples", "pf", "low", "high"), zip(*history, strict=True), strict=True))},
-        warnings=_warnings(result, run.options),
-    )
-    result = result.including(sampler.model.findings(tally, rate) + sampler.planning + sampler.findings(tally) + own)
-    extra = 0
-    if FAILED_POINTS in tally:
-        limited = run.options.max_evaluations or run.budget.interrupted or sampler.model.opaque
-        found, extra = sensitivity_findings(sampler.model, tally[FAILED_POINTS], result, may_evaluate=not limited)
-        result = result.including(found)
-    return dataclasses.replace(result, evaluations=result.evaluations + extra, seconds=run.budget.elapsed)
+def _result(run: Run, status: str) -> Estimate:
+    model, result = run.sampler.model, full_estimate(run, status)
+    if any(law.from_data for law in model.joint.distributions.values()) and status != "interrupted":
+        from mcsim.data.uncertainty import add_data_uncertainty
 
-
-def _warnings(result: Estimate, options: Options) -> tuple[str, ...]:
-    warnings = []
-    if result.status == "interrupted":
-        warnings.append("interrupted: this is the estimate so far")
-    elif result.status in _STOPPED_BY and result.pf and options.goal_cov:
-        cause = _STOPPED_BY[result.status]
-        warnings.append(f"stopped by {cause} at a cov of {result.cov:.2g}, short of the target {options.goal_cov:g}")
-    elif result.status in _STOPPED_BY and options.samples:
-        warnings.append(f"stopped by {_STOPPED_BY[result.status]}, short of {options.samples:,} samples")
-    if not result.pf:
-        warnings.append(f"no failure was seen: pf is not known to be zero, only to be below {result.ci[1]:.3g}")
-    elif result.failures < _FEW_FAILURES:
-        warnings.append(f"only {result.failures} of the samples failed: go by the interval, not by pf")
-    return tuple(warnings)
+        result = add_data_uncertainty(model, result, run.options)
+    return dataclasses.replace(result.including(provenance(run.options)), seconds=run.budget.elapsed)

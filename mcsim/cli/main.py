@@ -33,9 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = _parser(argv).parse_args(argv)
-        from mcsim.cli.output import announcing_compilation
+        from mcsim.cli.output import messages_on_stderr
 
-        with announcing_compilation():
+        with messages_on_stderr():
             code = args.handler(args)
         sys.stdout.flush()
         return code

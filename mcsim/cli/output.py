@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from numba.core import event
 
 from mcsim.statistics.summary import printable
 
 
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
+def warn(messages: Iterable[str]) -> None:
+    for warning in messages:
         print(f"mcsim: warning: {printable(warning)}", file=sys.stderr)
 
 
@@ -28,6 +29,9 @@ class _CompileNotice(event.Listener):
         pass
 
 
-def announcing_compilation() -> AbstractContextManager[object]:
-    """Say so, once, if a kernel is not in the cache."""
-    return event.install_listener("numba:compile", _CompileNotice())
+@contextmanager
+def messages_on_stderr() -> Iterator[None]:
+    """Say once if a kernel is not in the cache, and print Python's warnings in the command's own form."""
+    with event.install_listener("numba:compile", _CompileNotice()), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: warn([str(message)])
+        yield

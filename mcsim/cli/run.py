@@ -15,12 +15,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a TOML model file")
     add_run_options(parser)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("--checkpoint", metavar="FILE", help="save to FILE every second, and resume from it")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://host:8786")
 
 
 def run(args: argparse.Namespace) -> int:
     model = load(args.file)
     with located(args.file):
-        result = simulate(model, **run_options(args))
+        result = simulate(model, checkpoint=args.checkpoint, scheduler=args.scheduler, **run_options(args))
     print(result.to_json() if args.json else result)
     warn(result.warnings)
     return 130 if result.status == "interrupted" else 0

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -84,7 +83,9 @@ def add_data_uncertainty(model: Model, estimate: Estimate, options: Options | No
     estimate = estimate.including(
         Findings(warnings=tuple(f"{name}: {note}" for name, law in variables.items() for note in law.warnings))
     )
-    start = time.perf_counter()
+    if options is not None and options.max_evaluations:
+        cause = "what the data leave unknown of pf was not found, as that would exceed max_evaluations"
+        return estimate.including(Findings(warnings=(cause,)))
     study = _Study(model, _side_options(model, estimate, options), estimate)
     try:
         found = study.result()
@@ -93,8 +94,7 @@ def add_data_uncertainty(model: Model, estimate: Estimate, options: Options | No
         return estimate.including(Findings(warnings=(f"what the data leave unknown of pf was not found: {cause}",)))
     kinds = ", ".join(f"{name} is {'predictive' if law.predictive else 'as fitted'}" for name, law in variables.items())
     notes = (f"The interval above is simulation error only; {kinds}.", *str(found).splitlines())
-    estimate = estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
-    return dataclasses.replace(estimate, seconds=estimate.seconds + time.perf_counter() - start)
+    return estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
 
 
 def settled(model: Model) -> Model:
@@ -113,7 +113,7 @@ def _side_options(model: Model, estimate: Estimate, options: Options | None) -> 
     evaluations = max(min(estimate.evaluations / 8, 50 * free or math.inf), free, min(estimate.evaluations, 2000))
     side = {"target_cov": _SIDE_COV, "max_evaluations": math.ceil(evaluations)}
     if options is not None:
-        seconds = options.max_seconds and options.max_seconds / 10
+        seconds = options.max_seconds and options.max_seconds / 40
         side |= {"method": options.method, "n_jobs": options.n_jobs, "max_seconds": seconds}  # type: ignore[dict-item]
     return side | {"seed": estimate.seed, "confidence": estimate.confidence}
 
@@ -131,7 +131,7 @@ class _Study:
         from mcsim.simulation import simulate
 
         model = dataclasses.replace(self._model, variables={**self._model.variables, **laws}, run={})
-        result = simulate(model, **{**self._options, "progress": False})
+        result = simulate(model, **{**self._options, "progress": False, "sensitivities": False})
         if result.status == "interrupted":
             raise KeyboardInterrupt
         self._evaluations += result.evaluations

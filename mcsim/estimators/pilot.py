@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -61,9 +60,9 @@ class Pilot:
         fastest = math.inf
         try:
             for _ in range(2):
-                start = time.perf_counter()
+                start = self.budget.used_seconds
                 self.margins(np.zeros((self.dimension, 4)))
-                fastest = min(fastest, (time.perf_counter() - start) / 4)
+                fastest = min(fastest, max(self.budget.used_seconds - start, 1e-9) / 4)
         except Spent:
             return 0
         return 2 ** math.floor(math.log2(self._share * self.budget.max_seconds / fastest))

@@ -35,7 +35,8 @@ def sensitivity_findings(model: Model, points: Floats, result: Estimate, may_eva
     """The findings for a tally's FAILED_POINTS, and the evaluations of the model that they took."""
     if not model.joint.dimension or not points[0].sum() > 0:
         return Findings(), 0
-    failures = _Failures(model, points, may_evaluate)
+    # One memory layout, so that the sums round alike after a checkpoint.
+    failures = _Failures(model, np.ascontiguousarray(points), may_evaluate)
     if 1 / np.sum(failures.weights**2) < _LEAST_EFFECTIVE:
         return Findings(), 0
     importance = failures.importance()

@@ -17,7 +17,7 @@ from mcsim.arrays import Floats
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.trace import Call, with_globals
 
-_NOMINAL_COSTS = {"numpy": 50.0, "numba": 50.0, "python": 5000.0}
+_NOMINAL_COSTS = {"numpy": 50.0, "numba": 50.0, "python": 25_000.0}
 
 
 def describe_point(names: list[str], values: Floats, most: int = 30) -> str:

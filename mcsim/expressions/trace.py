@@ -97,15 +97,15 @@ def with_globals(function: Any, names: Mapping[Any, Any], depth: int = 3) -> Any
         return cell if value is cell.cell_contents else types.CellType(value)
 
     space = {"min": min, "max": max} | function.__globals__
-    space |= {name: replaced(space[name]) for name in _names_in(function.__code__) if name in space}
+    space |= {name: replaced(space[name]) for name in names_in(function.__code__) if name in space}
     closure = tuple(map(replaced_cell, function.__closure__ or ()))
     copy = types.FunctionType(function.__code__, space, function.__name__, function.__defaults__, closure)
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)))
+def names_in(code: types.CodeType) -> set[str]:
+    return set(code.co_names).union(*(names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)))
 
 
 def _symbolic(on_graphs: Callable[..., Expr], plain: Callable[..., Any]) -> Callable[..., Any]:

@@ -30,7 +30,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     """The model in a TOML file. Nothing in the file is executed, and only the data files it names are read."""
     path = Path(path)
     with located(str(path)):
-        document = Section(_read(path), "", path.parent)
+        text = _read(path)
+        document = Section(_parse(text), "", path.parent)
         document.allow(*_COMMON, *_KINDS, *dict.fromkeys(key for _, keys in _KINDS.values() for key in keys))
         kinds = [kind for kind in _KINDS if kind in document]
         if len(kinds) != 1:
@@ -40,29 +41,33 @@ def load(path: str | os.PathLike[str]) -> Model:
         for key in document.without(*_COMMON, kinds[0], *other_tables):
             raise ModelError(f"[{key}] has no use beside [{kinds[0]}]")
         variables = document.section("variables")
-        return importlib.import_module(module).from_table(
+        model = importlib.import_module(module).from_table(
             document,
             variables={name: distribution_or_value(variables, name) for name in variables},
             correlations=[table.build(Correlation) for table in document.sections("correlations")],
             title=document.get("title", ""),
             run=_run_defaults(document.section("run")),
         )
+    model.source = (path.name, text)
+    return model
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> str:
     try:
-        with path.open("rb") as file:
+        with path.open("rb") as file:  # a pipe will do, as in `mcsim run <(make-model)`
             data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         raise ModelError(f"cannot read the model file: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > MAX_BYTES:
         raise ModelError(f"a model file may have {MAX_BYTES:,} bytes; put long lists of values in a data file")
+    return decode(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads("\n".join(decode(data).replace("\r\n", "\n").rstrip("\x1a").split("\r")))
+        return tomllib.loads(text)
     except RecursionError:
         raise ModelError("not valid TOML: it nests too deeply") from None
-    except ModelError:
-        raise
     except ValueError as error:
         raise ModelError(f"not valid TOML: {error}") from None
 

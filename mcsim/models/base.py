@@ -42,6 +42,8 @@ class Model(ABC):
     def __post_init__(self) -> None:
         if not isinstance(self.title, str):
             raise ModelError(f"title must be text, not {brief(self.title)}")
+        #: (name, text) of the model file, if it came from one.
+        self.source: tuple[str, str] | None = None
         self.joint = Joint(self.variables, self.correlations)
         self.variables = {**self.variables, **self.joint.distributions}
 

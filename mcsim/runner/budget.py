@@ -6,7 +6,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,14 +16,23 @@ from mcsim.runner.options import Options
 
 
 class Budget:
-    def __init__(self, options: Options) -> None:
-        self._start = time.perf_counter()
-        self.max_seconds = options.time_limit or math.inf
-        self.max_evaluations = options.max_evaluations or math.inf
+    def __init__(self, options: Options, replay: Sequence[float] = ()) -> None:
+        """`replay` stands in for the first readings of `used_seconds`, so that a resumed pilot decides as it did."""
+        self._start, self._replay = time.perf_counter(), replay
+        self._compiling = event.TimingListener()
+        #: What `used_seconds` gave during the pilot.
+        self.readings: list[float] = []
         #: Evaluations spent before the shards.
         self.pilot_evaluations = 0
         self.interrupted = False
-        self._compiling = event.TimingListener()
+        self.set_limits(options)
+        self._in_pilot = True
+
+    def set_limits(self, options: Options) -> None:
+        """Called again when the pilot is over."""
+        self.max_seconds = options.time_limit or math.inf
+        self.max_evaluations = options.max_evaluations or math.inf
+        self._in_pilot = False
 
     @property
     def elapsed(self) -> float:
@@ -32,7 +41,11 @@ class Budget:
     @property
     def used_seconds(self) -> float:
         """The time that counts against the limit: compiling does not, or a first run would do no work."""
-        return self.elapsed - (self._compiling.duration if self._compiling.done else 0)
+        seconds = self.elapsed - (self._compiling.duration if self._compiling.done else 0)
+        if self._in_pilot:
+            seconds = self._replay[len(self.readings)] if len(self.readings) < len(self._replay) else seconds
+            self.readings.append(seconds)
+        return seconds
 
     @contextmanager
     def watching(self) -> Iterator[None]:

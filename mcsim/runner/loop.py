@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -37,17 +37,22 @@ class Run:
     def __init__(self, sampler: Sampler, budget: Budget) -> None:
         self.sampler, self.budget, self.options = sampler, budget, sampler.options
         self.state = State()
+        #: The state without a last shard that the limit cut short: a longer run can go on from this one.
+        self.resumable = self.state
+        budget.set_limits(self.options)
         affordable = (budget.max_evaluations - budget.pilot_evaluations) / sampler.evaluations_per_sample
         wanted = self.options.samples or math.inf
         self._short_of_evaluations = affordable < wanted
         limit = min(affordable, wanted)
-        self._limit = limit if math.isinf(limit) else int(limit) // sampler.granule * sampler.granule
-        if self._limit < 1:
+        self.limit = limit if math.isinf(limit) else int(limit) // sampler.granule * sampler.granule
+        if self.limit < 1:
             name = "max_evaluations" if self._short_of_evaluations else "samples"
             raise ModelError(f"{name} is too small for the method {sampler.method!r} on this model")
 
-    def finish(self, progress: bool | None) -> str:
+    def finish(self, progress: bool | None, after_shard: Callable[[], None] = lambda: None) -> str:
         """Run to the end, and return the status."""
+        if self.state.shards and (status := self._status()):
+            return status
         try:
             with closing(ProgressBar(progress)) as bar, closing(tallies(self.sampler, self._shards())) as results:
                 for shard, tally in results:
@@ -56,6 +61,7 @@ class Run:
                     self._add(shard, tally)
                     if status := self._status():
                         return status
+                    after_shard()
                     if bar.due(self.budget.elapsed):
                         bar.show(*self._progress())
         except (KeyboardInterrupt, Exception) as error:
@@ -66,9 +72,9 @@ class Run:
 
     def _shards(self) -> Iterator[Shard]:
         for shard in self.sampler.shards(self.state.shards, self.state.samples):
-            if shard.start >= self._limit:
+            if shard.start >= self.limit:
                 return
-            yield shard._replace(size=int(min(shard.size, self._limit - shard.start)))
+            yield shard._replace(size=int(min(shard.size, self.limit - shard.start)))
 
     def _add(self, shard: Shard, tally: Tally) -> None:
         tally, history = merge(self.state.tally, tally), self.state.history
@@ -76,13 +82,15 @@ class Run:
             pf = self.sampler.rate(tally, tally["pf"])
             history += ((tally["samples"], float(pf.value), float(pf.low), float(pf.high)),)
         self.state = State(shard.number + 1, tally, history)
+        if self.state.samples < self.limit or shard == next(self.sampler.shards(shard.number, shard.start)):
+            self.resumable = self.state
 
     def _status(self) -> str | None:
         tally, target = self.state.tally, self.options.goal_cov
         seen = tally["pf"][0] > 0
         if target is not None and self.sampler.cov(tally) <= target:
             return "converged"
-        if self.state.samples >= self._limit:
+        if self.state.samples >= self.limit:
             if not seen:
                 return "no_failures"
             return "max_evaluations" if self._short_of_evaluations else "max_samples" if target else "converged"
@@ -97,7 +105,7 @@ class Run:
     def _progress(self) -> tuple[float, str]:
         tally, target = self.state.tally, self.options.goal_cov
         cov = self.sampler.cov(tally)
-        done = [self.state.samples / self._limit, self.budget.elapsed / self.budget.max_seconds]
+        done = [self.state.samples / self.limit, self.budget.elapsed / self.budget.max_seconds]
         done += [(target / cov) ** 2] if target else []
         pf = self.sampler.rate(tally, tally["pf"]).value
         found = f"pf {pf:.3e}, cov {cov:.2g}" if pf else "no failure yet"

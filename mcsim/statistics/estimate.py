@@ -5,13 +5,18 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from mcsim.files.atomic import save_text
 from mcsim.statistics.intervals import reliability_index
+
+RESULT_VERSION = 1
+_DERIVED = ("cov", "beta", "beta_ci")
 
 
 @dataclass(frozen=True)
@@ -110,8 +115,29 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """The keys and values of the JSON form, with None for what is not finite."""
         own = {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.name != "details"}
-        derived = {"pf": self.pf, "cov": self.cov, "beta": self.beta, "beta_ci": self.beta_ci}
-        return plain(derived | own | dict(self.details))
+        derived = {name: getattr(self, name) for name in ("pf", *_DERIVED)}
+        return plain({"format_version": RESULT_VERSION} | derived | own | dict(self.details))
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Estimate:
+        """The inverse of `to_dict`."""
+        details = {key: value for key, value in document.items() if key not in ("format_version", *_DERIVED)}
+        own = {each.name: details.pop(each.name) for each in dataclasses.fields(cls) if each.name != "details"}
+        pf, error, low, high = (math.nan if x is None else float(x) for x in (own["pf"], own["std_error"], *own["ci"]))
+        own |= {
+            "pf": pf,
+            "std_error": error,
+            "ci": (low, high),
+            "modes": tuple(Mode(**mode | {"interval": tuple(mode["interval"])}) for mode in own["modes"]),
+            "bounds": tuple(Bound(**bound) for bound in own["bounds"]),
+            "warnings": tuple(own["warnings"]),
+            "notes": tuple(own["notes"]),
+        }
+        return cls(**own, details=details)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON form, which `mcsim.load_result` reads."""
+        save_text(path, self.to_json() + "\n")
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
@@ -128,6 +154,10 @@ class Estimate:
 
 def plain(value: Any) -> Any:
     """`value` in the types of strict JSON."""
+    if type(value) in (str, int, bool, type(None)):
+        return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if dataclasses.is_dataclass(value):

@@ -1,0 +1,86 @@
+"""A digest of what defines a model, by which a checkpoint knows its own."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+import numbers
+import os
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mcsim.expressions.trace import names_in
+from mcsim.models.base import Model
+from mcsim.stream import PREPARATION, Stream
+
+_DEEPEST = 12
+_NO_EFFECT = ("title", "run")
+
+
+def fingerprint(model: Model) -> str:
+    """Covers the arguments, the contents of data files, and the code of functions with the values they refer to."""
+    digest = hashlib.sha256()
+    for part in _parts(model, _DEEPEST):
+        digest.update(b"%d:%s" % (len(part), part))
+    if model.dimension is not None and not model.opaque:  # for what a traced function read from elsewhere
+        with np.errstate(over="ignore"):
+            margins = model.margins(2 * Stream(0, PREPARATION).normal(model.dimension, 16)).astype(np.float32)
+        digest.update(np.nan_to_num(margins).tobytes())
+    return digest.hexdigest()
+
+
+def _parts(value: Any, depth: int) -> Iterator[bytes]:
+    if isinstance(value, numbers.Real):
+        yield repr(float(value)).encode()
+    elif isinstance(value, str | bytes | None):
+        yield repr(value).encode()
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield value.astype("<f8").tobytes()
+    elif depth:
+        for each in _members(value):
+            yield from _parts(each, depth - 1)
+        yield b"end"
+
+
+def _members(value: Any) -> list[Any]:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        # Defaults are left out, so that a field added later does not change the digest.
+        given = {
+            f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init and not _is_default(value, f)
+        }
+        if isinstance(given.get("file"), str | os.PathLike) and os.path.isfile(given["file"]):
+            with open(given["file"], "rb") as file:
+                given["file"] = hashlib.file_digest(file, "sha256").hexdigest()
+        return [type(value).__name__, *sorted(item for item in given.items() if item[0] not in _NO_EFFECT)]
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+    if isinstance(value, types.FunctionType):
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, _referred_to(value)]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen SciPy law
+        return [type(value.dist).__name__, value.args, value.kwds]
+    if hasattr(value, "to_numpy"):
+        return [value.to_numpy()]
+    return [type(value).__name__]
+
+
+def _is_default(owner: Any, field: dataclasses.Field[Any]) -> bool:
+    value = getattr(owner, field.name)
+    return value is field.default or (isinstance(value, str | int | float) and value == field.default)
+
+
+def _referred_to(function: types.FunctionType) -> list[Any]:
+    """The numbers, text, arrays and helpers' code outside a function that it uses. Lists and the like may be logs."""
+    values = [function.__globals__.get(name) for name in sorted(names_in(function.__code__))]
+    values += [cell.cell_contents for cell in function.__closure__ or ()]
+    plain = [each for each in values if isinstance(each, numbers.Real | str | tuple | np.ndarray)]
+    return plain + [each.__code__ for each in values if isinstance(each, types.FunctionType)]
