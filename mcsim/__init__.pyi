@@ -19,6 +19,8 @@ from .models.frames import Frame as Frame
 from .models.frames import Load as Load
 from .models.frames import Member as Member
 from .models.limit_state import LimitState as LimitState
+from .report import plot as plot
+from .report import write_report as write_report
 from .simulation import simulate as simulate
 from .statistics.estimate import Estimate as Estimate
 from .statistics.intervals import binomial_interval as binomial_interval

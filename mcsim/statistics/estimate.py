@@ -147,6 +147,11 @@ class Estimate:
 
         return summary(self)
 
+    def _repr_html_(self) -> str:
+        from mcsim.report.notebook import result_html
+
+        return result_html(self)
+
     def __repr__(self) -> str:
         low, high = self.ci
         return f"<Estimate pf={self.pf:.4g}, ci=({low:.4g}, {high:.4g}), {self.method}, {self.status}>"
