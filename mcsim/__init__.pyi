@@ -1,6 +1,15 @@
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
+from .models.exceedance import Exceedance as Exceedance
 from .models.limit_state import LimitState as LimitState
+from .models.processes import Blocks as Blocks
+from .models.processes import GaussianProcess as GaussianProcess
+from .models.processes import Oscillator as Oscillator
+from .models.processes import Pulses as Pulses
+from .models.processes import Record as Record
+from .models.processes import Renewal as Renewal
+from .models.processes import Spectrum as Spectrum
+from .models.processes import Traffic as Traffic
 from .simulation import simulate as simulate
 from .statistics.estimate import Estimate as Estimate
 from .statistics.intervals import binomial_interval as binomial_interval
