@@ -1,0 +1,1 @@
+"""Load histories, generated and consumed a chunk at a time."""

@@ -1,0 +1,223 @@
+"""Gaussian sources. Their parameters in the life begin with the mean and the standard deviation, then:
+
+    SPECTRAL    the time between its samples
+    OSCILLATOR  omega, zeta, and 1 for a stationary start or 0 for rest
+    MARKOV      time and angular frequency of the correlation exp(-lag / time) cos(frequency lag)
+
+The first two keep a window of standardised samples, from sample HEAD on, and are interpolated between them.
+The last is rough, and is drawn exactly at each point of the path.
+"""
+
+import math
+
+import numpy as np
+from numba import uint64
+
+from mcsim_kernels.histories.frames import draw_frames
+from mcsim_kernels.histories.layout import (
+    ACTIVE,
+    DATA,
+    DURATION,
+    FADE,
+    FILLED,
+    HEAD,
+    HELD,
+    KIND,
+    MARKOV,
+    NEXT,
+    OSCILLATOR,
+    PARAMETERS,
+    PLAIN,
+    SIZE,
+    SPECTRAL,
+    STEPS,
+    STORE,
+    STRAIGHT,
+    Floats,
+    Walker,
+    borrowing,
+)
+from mcsim_kernels.histories.vectors import LANES, load, splat, total
+from mcsim_kernels.jit import inline
+from mcsim_kernels.random import fill_normal, next_normal
+
+#: Samples of a spectral source before t = 0, which its interpolation needs.
+LEAD_IN = 3
+#: Keeps the two frames of a pair from sharing the same places in the processor's cache.
+FRAME_GAP = 72
+# Row p holds the coefficients of x^p in Lagrange's weights for the samples at -3, ..., 4.
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(LANES) - float(LEAD_IN), increasing=True)).ravel()
+_SERIES_TERMS = 20
+# Entries of `memory`: the state, then what the transition was computed for, the transition and its noise.
+_X, _V, _ANGLE, _ZETA, _XX, _XV, _VX, _VV, _NOISE_X, _NOISE_VX, _NOISE_V = range(11)
+
+
+@borrowing
+def _next_frame(w: Walker, j: int) -> None:
+    source = w.sources[j]
+    n, frames = source[SIZE], w.store[source[STORE] :]
+    source[HELD] = n + FRAME_GAP if source[HELD] == 0 else 0
+    if source[HELD] == 0:
+        normals = frames[2 * (n + FRAME_GAP) + source[FADE] :][: source[ACTIVE]]
+        draw_frames(w.state, w.data[source[DATA] :], n, normals, frames, frames[n + FRAME_GAP :])
+    source[NEXT] = 0
+
+
+@borrowing
+def _fade_to_next_frame(w: Walker, j: int) -> None:
+    """Blend the end of a frame into a fresh one, with weights whose squares sum to one."""
+    source = w.sources[j]
+    frames, fade = w.store[source[STORE] :], source[FADE]
+    tail, old = frames[2 * (source[SIZE] + FRAME_GAP) :], frames[source[HELD] + source[PLAIN] :]
+    for i in range(uint64(fade)):
+        tail[i] = old[i]
+    _next_frame(w, j)
+    new, rising = frames[source[HELD] :], w.data[source[DATA] - fade :]
+    for i in range(fade):
+        new[uint64(i)] = rising[uint64(i)] * new[uint64(i)] + rising[uint64(fade - 1 - i)] * tail[uint64(i)]
+
+
+@borrowing
+def _extend_spectral(w: Walker, j: int, out: Floats, count: int) -> None:
+    source, done = w.sources[j], 0
+    while done < count:
+        if source[NEXT] == source[PLAIN]:
+            _fade_to_next_frame(w, j)
+        part = min(count - done, source[PLAIN] - source[NEXT])
+        frame, target = w.store[source[STORE] + source[HELD] + source[NEXT] :], out[done:]
+        for i in range(uint64(part)):
+            target[i] = frame[i]
+        source[NEXT] += part
+        done += part
+
+
+@borrowing
+def _set_transition(memory: Floats, series: Floats, angle: float, zeta: float) -> None:
+    """The exact step of x'' + 2 zeta x' + x = noise of unit stationary variance, from the impulse response's series."""
+    series[0], series[1] = 0.0, angle
+    for k in range(2, _SERIES_TERMS):
+        series[k] = -(2.0 * zeta * (k - 1) * series[k - 1] + angle * series[k - 2]) * angle / (k * (k - 1))
+    h = slope = xx = vv = 0.0
+    for k in range(1, _SERIES_TERMS):
+        h += series[k]
+        slope += k * series[k] / angle
+        for i in range(1, _SERIES_TERMS + 1 - k):
+            xx += series[k] * series[i] * angle / (k + i + 1)
+            vv += k * i * series[k] * series[i] / (angle * (k + i - 1))
+    memory[_ANGLE], memory[_ZETA] = angle, zeta
+    memory[_XX], memory[_XV], memory[_VX], memory[_VV] = slope + 2.0 * zeta * h, h, -h, slope
+    memory[_NOISE_X] = math.sqrt(4.0 * zeta * xx)
+    memory[_NOISE_VX] = 2.0 * zeta * h * h / memory[_NOISE_X]
+    memory[_NOISE_V] = math.sqrt(4.0 * zeta * vv - memory[_NOISE_VX] ** 2)
+
+
+@borrowing
+def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) -> None:
+    memory, first, second = w.memory[j], w.buffers[j, 2], w.buffers[j, 3]
+    fill_normal(w.state, first[: _whole_groups(count)])
+    fill_normal(w.state, second[: _whole_groups(count)])
+    x, v, xx, xv, vx, vv = memory[_X], memory[_V], memory[_XX], memory[_XV], memory[_VX], memory[_VV]
+    noise_x, noise_vx, noise_v = memory[_NOISE_X], memory[_NOISE_VX], memory[_NOISE_V]
+    for i in range(uint64(count)):
+        xs[i], vs[i] = x, v
+        x, v = noise_x * first[i] + xx * x + xv * v, noise_vx * first[i] + noise_v * second[i] + vx * x + vv * v
+    memory[_X], memory[_V] = x, v
+
+
+@inline
+def _whole_groups(count: int) -> int:
+    """Numbers are drawn faster in groups of 64."""
+    return count if count % 64 < 12 else (count + 63) // 64 * 64
+
+
+@borrowing
+def _fill_markov(w: Walker, j: int, times: Floats, out: Floats, count: int) -> None:
+    parameters, memory, noise = w.life[w.sources[j, PARAMETERS] :], w.memory[j], w.buffers[j, 0]
+    mean, std, time, frequency = parameters[0], parameters[1], parameters[2], parameters[3]
+    fill_normal(w.state, noise[: _whole_groups(count)])
+    x, v, lag, cos, sin, spread = memory[_X], memory[_V], 0.0, 1.0, 0.0, 0.0
+    out[0] = mean + std * x
+    for i in range(1, count):
+        step = times[uint64(i)] - times[uint64(i - 1)]
+        if abs(step - lag) > 1e-6 * lag:
+            lag, decay = step, math.exp(-step / time)
+            cos, sin = decay * math.cos(frequency * lag), decay * math.sin(frequency * lag)
+            spread = math.sqrt(-math.expm1(-2.0 * lag / time))
+        if frequency == 0.0:
+            x = cos * x + spread * noise[uint64(i)]
+        else:
+            x, v = cos * x - sin * v + spread * noise[uint64(i)], sin * x + cos * v + spread * next_normal(w.state)
+        out[uint64(i)] = mean + std * x
+    memory[_X], memory[_V] = x, v
+
+
+@inline
+def _sample_step(w: Walker, j: int) -> float:
+    if w.sources[j, KIND] == SPECTRAL:
+        return w.life[w.sources[j, PARAMETERS] + 2]
+    return w.life[DURATION] / w.life[STEPS]
+
+
+@borrowing
+def interpolate(w: Walker, j: int, times: Floats, out: Floats, count: int) -> None:
+    """A smooth source at times within the chunk: through eight samples, or two with their velocities."""
+    source, xs, vs = w.sources[j], w.buffers[j, 0], w.buffers[j, 1]
+    mean, std, pace = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1], 1.0 / _sample_step(w, j)
+    head, angle, spectral = source[HEAD], w.memory[j, _ANGLE], source[KIND] == SPECTRAL
+    for i in range(uint64(count)):
+        position = times[i] * pace - head
+        k = int(position)
+        part = position - k
+        if spectral:
+            weights, parts = load(_LAGRANGE, 7 * LANES), splat(part)
+            for power in range(6, -1, -1):
+                weights = weights * parts + load(_LAGRANGE, power * LANES)
+            x = total(weights * load(xs, k))
+        else:
+            rise, leaving, reaching = xs[k + 1] - xs[k], angle * vs[k], angle * vs[k + 1]
+            x = xs[k] + part * (rise + (1.0 - part) * ((1.0 - part) * (leaving - rise) + part * (rise - reaching)))
+        out[i] = mean + std * x
+
+
+@borrowing
+def fill_gaussian(w: Walker, j: int, count: int) -> None:
+    """The source at the chunk's points."""
+    source, times, out = w.sources[j], w.points[0], w.registers[1 + j]
+    if source[KIND] == MARKOV:
+        _fill_markov(w, j, times, out, count)
+        return
+    step, xs, vs = _sample_step(w, j), w.buffers[j, 0], w.buffers[j, 1]
+    spent = max(int(times[0] / step) - 1 - source[HEAD], 0)
+    kept = source[FILLED] - spent
+    for i in range(kept):
+        xs[i], vs[i] = xs[i + spent], vs[i + spent]
+    source[HEAD] += spent
+    lead_in = LEAD_IN if source[KIND] == SPECTRAL else 0
+    source[FILLED] = max(int(times[count - 1] / step) + 3 + 2 * lead_in - source[HEAD], kept)
+    if source[KIND] == SPECTRAL:
+        _extend_spectral(w, j, xs[kept:], source[FILLED] - kept)
+    else:
+        _extend_oscillator(w, j, xs[kept:], vs[kept:], source[FILLED] - kept)
+    if w.status[STRAIGHT] or abs(step * w.life[STEPS] - w.life[DURATION]) > 1e-14 * w.life[DURATION]:
+        interpolate(w, j, times, out, count)
+        return
+    mean, std = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1]
+    samples = xs[int(times[0] / step + 0.5) + lead_in - source[HEAD] :]
+    for i in range(uint64(count)):
+        out[i] = mean + std * samples[i]
+
+
+@borrowing
+def start_gaussian(w: Walker, j: int) -> None:
+    source, memory, parameters = w.sources[j], w.memory[j], w.life[w.sources[j, PARAMETERS] :]
+    source[HEAD] = source[FILLED] = 0
+    if source[KIND] == SPECTRAL:
+        _next_frame(w, j)
+        return
+    memory[_X], memory[_V] = next_normal(w.state), next_normal(w.state)
+    if source[KIND] == OSCILLATOR:
+        memory[_X] *= parameters[4]
+        memory[_V] *= parameters[4]
+        angle, zeta = parameters[2] * _sample_step(w, j), parameters[3]
+        if angle != memory[_ANGLE] or zeta != memory[_ZETA]:
+            _set_transition(memory, w.buffers[j, 2], angle, zeta)

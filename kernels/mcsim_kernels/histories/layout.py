@@ -1,0 +1,82 @@
+"""What the history kernels work on: the `Walker`, and the meaning of its columns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from mcsim_kernels.jit import subroutine
+from mcsim_kernels.tape import Tape, run_tape
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+#: The most points in a chunk, and the length of the rows that hold one.
+CHUNK = 512
+ROW = CHUNK + 40
+#: Times closer than this part of the duration are one instant, so that 3 * 0.1 meets 0.3.
+TIE = 2e-15
+
+# Kinds of source. Those up to RECORD are straight between events, and come first in a walker.
+BLOCKS, RENEWAL, SPIKES, SHOTS, RECORD, SPECTRAL, OSCILLATOR, MARKOV = range(8)
+# Columns of `sources`: constants, then the place that the walk has reached.
+KIND, PARAMETERS, LAW, SECOND_LAW, DATA, SIZE, STORE, PLAIN, FADE, ACTIVE = range(10)
+HEAD, FILLED, MADE, NEXT, DRAWN, HELD = range(10, 16)
+SOURCE_COLUMNS = 16
+#: Numbers that each source keeps in `memory`.
+MEMORY = 16
+# Rows of a source's `buffers`, if it is straight between events: its segments, then arrivals yet to come.
+START, VALUE, SLOPE, ARRIVAL, WEIGHT, LENGTH = range(6)
+BUFFER_ROWS = 6
+# Columns of `programs`. The inputs are LEAD rows that the caller fills, then the columns of the life in `feeds`.
+FIRST_CODE, LAST_CODE, FIRST_FEED, FEEDS, LEAD, RESULT, SECOND_RESULT = range(7)
+# The first programs: the expression of (t, sources), and the same after a rough excursion of a given depth.
+EXPRESSION, EXCURSION = range(2)
+# The first columns of a life: its length, the steps of its even grid, and the points expected in it.
+DURATION, STEPS, POINTS = range(3)
+# Entries of `status`: constants, then the place that the walk has reached.
+STRAIGHT, SLOPED, CURVED, ROUGH, NUDGED, GRID, COUNT, ENDED, OVERFLOW = range(9)
+STATUS_ENTRIES = 9
+
+
+class Walker(NamedTuple):
+    """The plan of a history, with one thread's work space and random state."""
+
+    sources: Integers
+    programs: Integers
+    feeds: Integers
+    tape: Tape
+    data: Floats
+    state: NDArray[np.uint64]
+    status: Integers
+    life: Floats
+    memory: Floats
+    buffers: Floats
+    store: Floats
+    #: The chunk: a row for t, one for each source, and the tape's own.
+    registers: Floats
+    scratch: Floats
+    #: Rows: the chunk's times; times and values with four earlier points; then those that `next_points` gives.
+    points: Floats
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """A subroutine that counts no references: it allocates nothing, and counting a walker's would outlast its work."""
+    dispatcher = subroutine(function)
+    dispatcher.targetoptions["_nrt"] = False
+    return dispatcher
+
+
+@borrowing
+def run_program(w: Walker, program: int, registers: Floats, count: int) -> int:
+    """Run a program on registers whose leading rows are filled; returns the row of its result."""
+    entry = w.programs[program]
+    for k in range(entry[FEEDS]):
+        value, row = w.life[w.feeds[entry[FIRST_FEED] + k]], registers[entry[LEAD] + k]
+        for i in range(uint64(count)):
+            row[i] = value
+    first, last, tape = entry[FIRST_CODE], entry[LAST_CODE], w.tape
+    run_tape(Tape(tape.code[first:last], tape.numbers[first:last], tape.cells, tape.pieces), registers, count)
+    return entry[RESULT]

@@ -1,0 +1,123 @@
+"""Walks through a life a chunk at a time, merging the sources' events with an even grid.
+
+A chunk begins with the last point of the one before. Between two points no source jumps or bends.
+An event gives a point on each side, at the same time, unless one would do.
+"""
+
+import numpy as np
+from numba import uint64
+
+from mcsim_kernels.histories.events import refill, start_events
+from mcsim_kernels.histories.gaussian import fill_gaussian, start_gaussian
+from mcsim_kernels.histories.layout import (
+    CHUNK,
+    COUNT,
+    DURATION,
+    ENDED,
+    EXPRESSION,
+    FILLED,
+    GRID,
+    HEAD,
+    NUDGED,
+    SLOPE,
+    SLOPED,
+    START,
+    STEPS,
+    STRAIGHT,
+    TIE,
+    VALUE,
+    Floats,
+    Walker,
+    borrowing,
+    run_program,
+)
+from mcsim_kernels.jit import inline
+
+
+@borrowing
+def start_life(w: Walker, life: Floats) -> None:
+    """Begin a fresh history, for one row of `History.lives`."""
+    for k in range(life.size):
+        w.life[k] = life[k]
+    w.status[GRID], w.status[COUNT], w.status[ENDED] = 1, 0, 0
+    for j in range(w.sources.shape[0]):
+        if j < w.status[STRAIGHT]:
+            start_events(w, j)
+        else:
+            start_gaussian(w, j)
+
+
+@inline
+def _add_point(w: Walker, n: int, time: float, nudge: float) -> None:
+    """The expression sees t + nudge, so that a step in t falls on the same side as a jump at that time."""
+    at = uint64(n)
+    w.points[0, at], w.registers[0, at] = time, time + nudge
+    for j in range(uint64(w.status[STRAIGHT])):
+        k = uint64(w.sources[j, HEAD])
+        since = time - w.buffers[j, START, k]
+        w.registers[j + uint64(1), at] = w.buffers[j, VALUE, k] + w.buffers[j, SLOPE, k] * since
+
+
+@borrowing
+def _add_grid(w: Walker, n: int, count: int, step: float) -> None:
+    first, times, clock = float(w.status[GRID]), w.points[0, n:], w.registers[0, n:]
+    for i in range(count):
+        times[uint64(i)] = clock[uint64(i)] = (first + i) * step
+    for j in range(w.status[STRAIGHT]):
+        k, out = w.sources[j, HEAD], w.registers[1 + j, n:]
+        start, value, slope = w.buffers[j, START, k], w.buffers[j, VALUE, k], w.buffers[j, SLOPE, k]
+        for i in range(uint64(count)):
+            out[i] = value + slope * (times[i] - start)
+    w.status[GRID] += count
+
+
+@borrowing
+def _merge(w: Walker) -> int:
+    """Fill in the times and the straight sources; returns the number of points."""
+    end, straight, last = w.life[DURATION], uint64(w.status[STRAIGHT]), w.status[COUNT] - 1
+    step, tie, gridded = end / w.life[STEPS], TIE * end, w.life[STEPS] > 1.0
+    nudge = 4.0 * tie * w.status[NUDGED]
+    if last < 0:
+        _add_point(w, 0, 0.0, 0.0)
+    else:
+        _add_point(w, 0, w.points[0, last], w.registers[0, last] - w.points[0, last])
+    n = 1
+    while n < CHUNK - 1:
+        time = end
+        for j in range(straight):
+            time = min(time, w.buffers[j, START, uint64(w.sources[j, HEAD] + 1)])
+        if gridded and w.status[GRID] * step <= time + tie:
+            before = min(int(np.ceil((time - tie) / step)) - w.status[GRID], CHUNK - 1 - n)
+            if before > 0:
+                _add_grid(w, n, before, step)
+                n += before
+                if n == CHUNK - 1:
+                    break
+            w.status[GRID] += w.status[GRID] * step <= time + tie
+        if time >= end - tie:
+            _add_point(w, n, end, -nudge)
+            w.status[ENDED] = 1
+            return n + 1
+        if w.status[SLOPED] and time > w.points[0, uint64(n - 1)]:
+            _add_point(w, n, time, -nudge)
+            n += 1
+        for j in range(straight):
+            if w.buffers[j, START, uint64(w.sources[j, HEAD] + 1)] <= time + tie:
+                w.sources[j, HEAD] += 1
+                if w.sources[j, HEAD] == w.sources[j, FILLED]:
+                    refill(w, np.int64(j))
+        _add_point(w, n, time, nudge)
+        n += 1
+    return n
+
+
+@borrowing
+def next_chunk(w: Walker) -> int:
+    """Advance, and run the expression on the new points; returns their number, which is 0 after the life's end."""
+    if w.status[ENDED]:
+        return 0
+    count = w.status[COUNT] = _merge(w)
+    for j in range(w.status[STRAIGHT], w.sources.shape[0]):
+        fill_gaussian(w, j, count)
+    run_program(w, np.int64(EXPRESSION), w.registers, count)
+    return count

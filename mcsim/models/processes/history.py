@@ -1,0 +1,307 @@
+"""The history of an expression of processes, variables and t, planned for the kernels.
+
+In Python, once:    history = History(expression, processes, joint, duration, name="stress")
+for each shard:     walker, lives = history.walker(stream), history.lives(u)      # u: a column a life
+and in a kernel, with `start_life` from mcsim_kernels.histories.walk and the rest from .path:
+
+    for i in range(lives.shape[0]):
+        start_life(walker, lives[i])
+        while count := next_points(walker):
+            times, values = walker.points[TIMES, :count], walker.points[VALUES, :count]
+
+- Points come in order, at most CHUNK + 1 at a time, each once, from t = 0 to the duration. The rows are
+  overwritten by the next call; the reader may change them. A life may be left unfinished.
+- The path is straight between points, or nearly so. A jump is two points at one time, and an instantaneous pulse
+  three. Values may repeat.
+- The point nearest a smooth peak or trough carries the interpolated extreme, low by about 4e-4 of its height.
+  That of a rough process carries its mean overshoot, and the cycles within a step are missing.
+- For an integral over time, use the trapezoidal rule on `history.walker(stream, peaks=False)`, which lifts no peak.
+- A value is NaN where the expression is undefined: the reader must stop, and raise `history.undefined`.
+- Subroutines that take a walker should be `borrowing` (see .layout), which spares reference counts.
+
+`history.path` gives the same points to Python. `history.processes` holds those that the expression uses; a
+`GaussianProcess` has `moments(scope)`, and a `Record` has `values` and `clock(scope)`.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from mcsim.arrays import Floats, aligned_zeros
+from mcsim.errors import ModelError, brief, located
+from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, maximum, substitute, symbol
+from mcsim.expressions.program import Program
+from mcsim.expressions.quantity import Quantity, to_graph
+from mcsim.models.processes import structure
+from mcsim.models.processes.base import DRAW, TIME, Process, Setting, Source, positive_parameter
+from mcsim.stream import PREPARATION, Stream
+from mcsim.variables.joint import Joint, check_name
+from mcsim_kernels.histories import layout
+from mcsim_kernels.histories.layout import Walker
+from mcsim_kernels.histories.path import read_path
+from mcsim_kernels.tape import Op, Tape
+
+#: The most steps and events in one life.
+MAX_POINTS = 1e9
+MAX_PROCESSES = 200
+_DEPTH = "(depth)"
+_FEWEST_GAUSSIAN_STEPS = 32
+_PROBED_LIVES = 256
+
+
+class History:
+    """`name` labels the expression in errors. With `least_only`, the grid need only serve a search for the minimum."""
+
+    def __init__(
+        self,
+        expression: Quantity,
+        processes: Mapping[str, Process],
+        joint: Joint,
+        duration: Quantity,
+        *,
+        name: str,
+        least_only: bool = False,
+    ) -> None:
+        self.name, self.joint = name, joint
+        sources = _sources(processes, joint)
+        #: The expression, as a graph of t, of the processes by name, and of u.
+        self.graph = to_graph(name, expression, history_scope(processes, joint))
+        self.duration = positive_parameter("duration", duration, joint.scope)
+        used = sorted((each for each in sources if each in inputs_of(self.graph)), key=lambda each: sources[each].kind)
+        self.processes = {each: processes[each] for each in used}
+        self.sources = {each: sources[each] for each in used}
+        self._status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
+        self.steps = self._plan_grid(least_only)
+        points = 1 + self.steps + 2 * self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
+        #: Steps and events in a typical life.
+        self.points = float(np.median(self.spread(points)))
+        self._check_length(self.points)
+        #: The columns of a life, each with the name of its owner.
+        self._columns: list[tuple[str, Expr]] = [("duration", self.duration), (name, self.steps), (name, points)]
+        self._lay_out()
+        self._life_program = joint.program([graph for _, graph in self._columns])
+        # The closures that laid them out have done their work, and would not pickle.
+        self.sources = {each: Source(**vars(source) | {"lay_out": None}) for each, source in self.sources.items()}
+
+    @functools.cached_property
+    def _probes(self) -> Floats:
+        return 1.5 * Stream(0, PREPARATION).normal(self.joint.dimension, _PROBED_LIVES)
+
+    def spread(self, graph: Expr) -> Floats:
+        """The finite values of a graph of u in some typical and some extreme lives."""
+        values = np.array([graph.value]) if graph.is_constant else self.joint.program([graph])(self._probes)[0]
+        return values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
+
+    def _check_length(self, points: float) -> None:
+        if points > MAX_POINTS:
+            raise ModelError(
+                f"a life needs {points:.3g} steps and events, and the limit is {MAX_POINTS:.0e}. Shorten the duration, "
+                "or replace the fastest process by blocks of its largest value in an hour or a year (see max_of)"
+            )
+
+    def _plan_grid(self, least_only: bool) -> Expr:
+        """The steps in a life. It also settles how the path is read between points."""
+        graph, sources, status = self.graph, self.sources, self._status
+        smooth = [name for name, source in sources.items() if source.frequency is not None]
+        rough = [name for name, source in sources.items() if source.volatility is not None]
+        sloped = [name for name, source in sources.items() if source.sloped]
+        moving = [TIME, *smooth, *rough, *sloped]
+        convex, concave = structure.curvature(graph, moving)
+        bent = not (concave and (convex or least_only))
+        status[layout.STRAIGHT] = len(sources) - len(smooth) - len(rough)
+        status[layout.SLOPED] = not least_only or bool(inputs_of(graph).intersection(moving))
+        status[layout.CURVED], status[layout.ROUGH] = bent or bool(smooth), bool(rough)
+        status[layout.NUDGED] = any(node.op in structure.STEPPED for node in structure.dependents([graph], [TIME]))
+        needs = [self.duration / sources[name].step for name in smooth + sloped * (bent and not least_only)]
+        if TIME in inputs_of(graph) and (bent or not convex):
+            needs.append(as_expr(self._steps_for_time()))
+        if rough:
+            finer = 10.0  # a bridge takes the rest of the expression to be straight
+        elif least_only:
+            finer = 1.0
+        elif any(node.op in structure.CORNERED for node in structure.dependents([graph], moving)):
+            finer = 8.0
+        else:
+            finer = 2.0 if bent or status[layout.STRAIGHT] else 1.0
+        needs = [finer * need for need in needs] + [self.duration / sources[name].step for name in rough]
+        fewest = (
+            _FEWEST_GAUSSIAN_STEPS * finer if smooth or (rough and bent) else _FEWEST_GAUSSIAN_STEPS if rough else 1
+        )
+        return -apply("floor", -maximum(fewest, *needs))
+
+    def _steps_for_time(self) -> int:
+        stream = Stream(0, PREPARATION, 1)
+        u, draws = stream.normal(self.joint.dimension, 4), stream.normal(1, 4)
+        typical = {
+            name: substitute(source.laws[0], {TIME: 0.0}) if source.laws else source.mean + source.std * symbol(DRAW)
+            for name, source in self.sources.items()
+        }
+        values = Program([self.duration, *typical.values()], [*self.joint.inputs, DRAW])(np.vstack([u, draws]))
+        others = dict(zip([*self.joint.inputs, *typical], [*u, *values[1:]], strict=True))
+        return structure.steps_for_time(self.graph, values[0], others, MAX_POINTS)
+
+    def _rough_graphs(self) -> tuple[Expr, Expr]:
+        """The expression's volatility, and its value after the rough sources move down its gradient by a depth."""
+        slopes = {}
+        for name, source in self.sources.items():
+            if source.volatility is not None:
+                nudge = 1e-5 * source.std + 1e-300
+                ahead, behind = (substitute(self.graph, {name: symbol(name) + sign * nudge}) for sign in (1, -1))
+                slopes[name] = (source.volatility, (ahead - behind) * (source.volatility / (2 * nudge)))
+        volatility = apply("sqrt", sum((slope * slope for _, slope in slopes.values()), as_expr(0.0)))
+        depth = symbol(_DEPTH) / (volatility + 1e-300)
+        moved = {name: symbol(name) - depth * own * slope for name, (own, slope) in slopes.items()}
+        return volatility, substitute(self.graph, moved)
+
+    def _lay_out(self) -> None:
+        self._programs: list[Program] = []
+        self._feeds: list[list[int]] = []
+        leading = [TIME, *self.sources]
+        volatility, excursion = self._rough_graphs() if self._status[layout.ROUGH] else (self.graph, as_expr(0.0))
+        self._add_program(self.name, [self.graph, volatility], leading)
+        self._add_program(self.name, [excursion], [*leading, _DEPTH])
+        setting = Setting(self.duration, self.duration / self.steps, self.spread)
+        self._table = np.zeros((len(self.sources), layout.SOURCE_COLUMNS), dtype=np.int64)
+        data, self._store = [np.zeros(8)], 0
+        for row, (name, source) in zip(self._table, self.sources.items(), strict=True):
+            with located(owner := f"processes.{name}"):
+                part = source.lay_out(setting)
+            row[layout.KIND], row[layout.PARAMETERS] = source.kind, len(self._columns)
+            row[layout.DATA], row[layout.STORE] = sum(map(len, data)) + part.origin, self._store
+            row[list(part.columns)] = list(part.columns.values())
+            self._columns += [(owner, parameter) for parameter in part.parameters]
+            for column, law in zip((layout.LAW, layout.SECOND_LAW), source.laws, strict=False):
+                row[column] = self._add_program(owner, [law], [DRAW, TIME])
+            data += [part.data, np.zeros(-len(part.data) % 8)]
+            self._store += part.store + -part.store % 8
+        self._data = aligned_zeros(1, sum(map(len, data)))[0]
+        np.concatenate(data, out=self._data)
+        self._tape, self._entries = _linked(self._programs, self._feeds)
+
+    def _add_program(self, owner: str, outputs: Sequence[Expr], leading: Sequence[str]) -> int:
+        """Compile graphs of the leading inputs and of u; what is fixed for a life becomes a column of it."""
+        feeds: dict[int, int] = {}
+
+        def column(part: Expr) -> Expr:
+            if id(part) not in feeds:
+                feeds[id(part)] = len(self._columns)
+                self._columns.append(("", part))
+            return symbol(f"({feeds[id(part)]})")
+
+        graphs = structure.hoisted(outputs, leading, column)
+        self._programs.append(Program(graphs, [*leading, *(f"({each})" for each in feeds.values())]))
+        self._feeds.append(list(feeds.values()))
+        return len(self._programs) - 1
+
+    @property
+    def cost(self) -> float:
+        """Nominal nanoseconds to generate a life."""
+        straight = int(self._status[layout.STRAIGHT])
+        gaussian, steps = len(self.sources) - straight, float(np.median(self.spread(self.steps)))
+        a_point = self._programs[0].cost + 0.5 + gaussian * (6 if straight else 2)
+        an_event = 6 + 2 * straight + max(program.cost for program in self._programs[1:])
+        return 150 + 100 * len(self.sources) + self.points * a_point + (self.points - steps) * an_event
+
+    def lives(self, u: Floats) -> Floats:
+        """A row for each column of u, with all that is fixed for that life; its DURATION comes first."""
+        columns = self._life_program(u)
+        checked = [k for k, (owner, graph) in enumerate(self._columns) if owner and not graph.is_constant]
+        broken = np.isnan(columns[checked])
+        if broken.any():
+            # A source's own parameters are named before the counts that follow from them.
+            k, life = np.argwhere(broken)[0 if broken[0].any() and checked[0] == layout.DURATION else -1]
+            point = str(self.joint.undefined("a parameter", u[:, life])).partition(" is NaN")[2].partition(". NaN")[0]
+            raise ModelError(
+                f"{self._columns[checked[k]][0]}: a parameter is out of its range{point}; truncate the variable"
+            )
+        self._check_length(columns[layout.POINTS].max(initial=0.0))
+        return np.ascontiguousarray(columns.T)
+
+    def walker(self, stream: Stream, *, peaks: bool = True) -> Walker:
+        """Fresh work space for one thread, which draws from `stream`."""
+        count, height = len(self.sources), max(2, *(program.height for program in self._programs))
+        buffers = aligned_zeros(max(count, 1) * layout.BUFFER_ROWS, layout.ROW)
+        status = self._status.copy()
+        status[[layout.CURVED, layout.ROUGH]] *= peaks
+        return Walker(
+            sources=self._table.copy(),
+            programs=self._entries.copy(),
+            feeds=np.array([column for feeds in self._feeds for column in feeds], dtype=np.int64),
+            tape=Tape(*(np.require(part, requirements="W") for part in self._tape)),
+            data=np.require(self._data, requirements="W"),
+            state=stream.state,
+            status=status,
+            life=np.zeros(len(self._columns)),
+            memory=np.zeros((count, layout.MEMORY)),
+            buffers=buffers.reshape(-1, layout.BUFFER_ROWS, layout.ROW),
+            store=aligned_zeros(1, self._store + 8)[0],
+            registers=aligned_zeros(height, layout.ROW),
+            scratch=aligned_zeros(height, layout.ROW),
+            points=aligned_zeros(5, layout.ROW),
+        )
+
+    def chunks(self, walker: Walker, life: Floats, *, raw: bool = False) -> Iterator[Floats]:
+        """A life in pieces, with rows for time and value. Raw ones add a row a process, and keep peaks as sampled."""
+        out, fresh = np.empty((2 + len(self.sources) * raw, layout.ROW)), True
+        while count := read_path(walker, life, fresh, raw, out):
+            yield out[:, int(raw and not fresh) : count].copy()
+            fresh = False
+
+    def path(self, walker: Walker, life: Floats) -> tuple[Floats, Floats]:
+        """The times and values of one whole life."""
+        times, values = np.hstack(list(self.chunks(walker, life)))
+        return times, values
+
+    def undefined(self, walker: Walker, u: Floats) -> ModelError:
+        """The error for a NaN in the walker's last chunk, in the life whose normal numbers are u."""
+        if walker.status[layout.OVERFLOW]:
+            return ModelError("more pulses or vehicles act at once than was planned for; truncate their rate")
+        count = walker.status[layout.COUNT]
+        broken = np.isnan(walker.registers[self._programs[0].rows[0], :count])
+        at = walker.registers[: 1 + len(self.sources), broken.argmax()]
+        for name, value in zip(self.sources, at[1:], strict=True):
+            if math.isnan(value):
+                return ModelError(f"processes.{name}: a draw near t = {at[0]:.6g} has parameters out of their range")
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in zip([TIME, *self.sources], at, strict=True))
+        return self.joint.undefined(f"{self.name} (with {values})" if broken.any() else self.name, u)
+
+
+def history_scope(processes: Mapping[str, Process], joint: Joint) -> dict[str, Expr]:
+    """The names that an expression in time may use."""
+    return {**joint.scope, **{name: symbol(name) for name in (TIME, *processes)}}
+
+
+def _sources(processes: Mapping[str, Process], joint: Joint) -> dict[str, Source]:
+    if not isinstance(processes, Mapping) or len(processes) > MAX_PROCESSES:
+        raise ModelError(f"processes must be a table of up to {MAX_PROCESSES} names, not {brief(processes)}")
+    if TIME in joint.scope or TIME in processes:
+        raise ModelError("t is the time here, so no variable or process may have that name")
+    sources = {}
+    for name, process in processes.items():
+        check_name("process", name)
+        if name in joint.scope:
+            raise ModelError(f"{name} is the name of both a variable and a process")
+        if not isinstance(process, Process):
+            raise ModelError(f"processes.{name} must be a process such as mcsim.Blocks, not {brief(process)}")
+        with located(f"processes.{name}"):
+            sources[name] = process.source(joint.scope)
+    return sources
+
+
+def _linked(programs: Sequence[Program], feeds: Sequence[Sequence[int]]) -> tuple[Tape, layout.Integers]:
+    """One tape for all the programs, and the table that finds each in it."""
+    tapes, entries = [], []
+    code = cells = pieces = fed = 0
+    for program, own in zip(programs, feeds, strict=True):
+        tape = program.tape._replace(code=program.tape.code.copy(), cells=program.tape.cells + np.uint32(pieces))
+        tape.code[tape.code[:, 0] == Op.TABLE, 3] += cells
+        tapes.append(tape)
+        lead = len(program.inputs) - len(own)
+        entries.append([code, code + len(tape.code), fed, len(own), lead, program.rows[0], program.rows[-1]])
+        code, cells, pieces = code + len(tape.code), cells + len(tape.cells), pieces + len(tape.pieces)
+        fed += len(own)
+    return Tape(*(np.concatenate(parts) for parts in zip(*tapes, strict=True))), np.array(entries, dtype=np.int64)
