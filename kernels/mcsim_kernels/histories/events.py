@@ -52,6 +52,7 @@ from mcsim_kernels.histories.layout import (
     borrowing,
     run_program,
 )
+from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
 from mcsim_kernels.jit import inline
 from mcsim_kernels.random import fill_normal, fill_uniform, next_uniform
 
@@ -225,7 +226,7 @@ def _refill_shots(w: Walker, j: int) -> int:
     return count
 
 
-@borrowing
+@linked(NOTHING, INTEGER)
 def refill(w: Walker, j: int) -> None:
     """Replace a spent queue. The entry of START after its last segment is the start of the next queue."""
     kind = w.sources[j, KIND]
@@ -249,7 +250,7 @@ def start_events(w: Walker, j: int) -> None:
     first = 0.0
     if kind == BLOCKS:
         w.memory[j, _SIGN] = parameters[2]
-    elif kind == SPIKES or kind == SHOTS:
+    elif kind in (SPIKES, SHOTS):
         first = -math.log(next_uniform(w.state)) / parameters[0]
     if kind == SHOTS:
         # The wait for the first arrival of a stream that has run for ever.

@@ -37,6 +37,7 @@ from mcsim_kernels.histories.layout import (
     Walker,
     borrowing,
 )
+from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
 from mcsim_kernels.histories.vectors import LANES, load, splat, total
 from mcsim_kernels.jit import inline
 from mcsim_kernels.random import fill_normal, next_normal
@@ -52,7 +53,7 @@ _SERIES_TERMS = 20
 _X, _V, _ANGLE, _ZETA, _XX, _XV, _VX, _VV, _NOISE_X, _NOISE_VX, _NOISE_V = range(11)
 
 
-@borrowing
+@linked(NOTHING, INTEGER)
 def _next_frame(w: Walker, j: int) -> None:
     source = w.sources[j]
     n, frames = source[SIZE], w.store[source[STORE] :]
@@ -179,7 +180,7 @@ def interpolate(w: Walker, j: int, times: Floats, out: Floats, count: int) -> No
         out[i] = mean + std * x
 
 
-@borrowing
+@linked(NOTHING, INTEGER, INTEGER)
 def fill_gaussian(w: Walker, j: int, count: int) -> None:
     """The source at the chunk's points."""
     source, times, out = w.sources[j], w.points[0], w.registers[1 + j]

@@ -1,13 +1,13 @@
 """What the history kernels work on: the `Walker`, and the meaning of its columns."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from mcsim_kernels.jit import subroutine
+from mcsim_kernels.histories.linking import INTEGER, MATRIX, linked
+from mcsim_kernels.histories.linking import borrowing as borrowing
 from mcsim_kernels.tape import Tape, run_tape
 
 Floats = NDArray[np.float64]
@@ -32,7 +32,7 @@ START, VALUE, SLOPE, ARRIVAL, WEIGHT, LENGTH = range(6)
 BUFFER_ROWS = 6
 # Columns of `programs`. The inputs are LEAD rows that the caller fills, then the columns of the life in `feeds`.
 FIRST_CODE, LAST_CODE, FIRST_FEED, FEEDS, LEAD, RESULT, SECOND_RESULT = range(7)
-# The first programs: the expression of (t, sources), and the same after a rough excursion of a given depth.
+# The first programs: the expression of (t, sources), and its least value on a bridge between two points.
 EXPRESSION, EXCURSION = range(2)
 # The first columns of a life: its length, the steps of its even grid, and the points expected in it.
 DURATION, STEPS, POINTS = range(3)
@@ -62,14 +62,7 @@ class Walker(NamedTuple):
     points: Floats
 
 
-def borrowing(function: Callable[..., Any]) -> Any:
-    """A subroutine that counts no references: it allocates nothing, and counting a walker's would outlast its work."""
-    dispatcher = subroutine(function)
-    dispatcher.targetoptions["_nrt"] = False
-    return dispatcher
-
-
-@borrowing
+@linked(INTEGER, INTEGER, MATRIX, INTEGER)
 def run_program(w: Walker, program: int, registers: Floats, count: int) -> int:
     """Run a program on registers whose leading rows are filled; returns the row of its result."""
     entry = w.programs[program]

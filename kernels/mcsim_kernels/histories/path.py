@@ -20,6 +20,7 @@ from mcsim_kernels.histories.layout import (
     Walker,
     borrowing,
 )
+from mcsim_kernels.histories.linking import INTEGER, linked
 from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import kernel
 
@@ -27,7 +28,7 @@ from mcsim_kernels.jit import kernel
 TIMES, VALUES = 3, 4
 _RAW_TIMES, _RAW_VALUES = 1, 2
 _HALO = 4
-#: The mean distance from a random walk's peak to that of the Brownian path through it, in steps: -zeta(1/2) / sqrt(2 pi).
+# How far a Brownian path peaks above its samples, in standard deviations of a step: -zeta(1/2) / sqrt(2 pi).
 _OVERSHOOT = 0.5826
 
 
@@ -70,7 +71,7 @@ def _lift_rough_peaks(w: Walker, first: int, out: Floats, count: int) -> None:
             out[i] += math.copysign(_OVERSHOOT * spread, rise)
 
 
-@borrowing
+@linked(INTEGER)
 def next_points(w: Walker) -> int:
     """Put the next points in w.points[TIMES] and w.points[VALUES]; returns their number, 0 once the life is over."""
     previous = w.status[COUNT]

@@ -31,10 +31,11 @@ from mcsim_kernels.histories.layout import (
     borrowing,
     run_program,
 )
+from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, linked
 from mcsim_kernels.jit import inline
 
 
-@borrowing
+@linked(NOTHING, VECTOR)
 def start_life(w: Walker, life: Floats) -> None:
     """Begin a fresh history, for one row of `History.lives`."""
     for k in range(life.size):
@@ -78,10 +79,10 @@ def _merge(w: Walker) -> int:
     step, tie, gridded = end / w.life[STEPS], TIE * end, w.life[STEPS] > 1.0
     nudge = 4.0 * tie * w.status[NUDGED]
     if last < 0:
-        _add_point(w, 0, 0.0, 0.0)
+        _add_point(w, np.int64(0), 0.0, 0.0)
     else:
-        _add_point(w, 0, w.points[0, last], w.registers[0, last] - w.points[0, last])
-    n = 1
+        _add_point(w, np.int64(0), w.points[0, last], w.registers[0, last] - w.points[0, last])
+    n = np.int64(1)
     while n < CHUNK - 1:
         time = end
         for j in range(straight):
@@ -111,7 +112,7 @@ def _merge(w: Walker) -> int:
     return n
 
 
-@borrowing
+@linked(INTEGER)
 def next_chunk(w: Walker) -> int:
     """Advance, and run the expression on the new points; returns their number, which is 0 after the life's end."""
     if w.status[ENDED]:
@@ -119,5 +120,5 @@ def next_chunk(w: Walker) -> int:
     count = w.status[COUNT] = _merge(w)
     for j in range(w.status[STRAIGHT], w.sources.shape[0]):
         fill_gaussian(w, j, count)
-    run_program(w, np.int64(EXPRESSION), w.registers, count)
+    run_program(w, EXPRESSION, w.registers, count)
     return count

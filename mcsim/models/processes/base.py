@@ -68,6 +68,8 @@ class Source:
     #: A smooth Gaussian source's root-mean-square angular frequency, and Vanmarcke's bandwidth.
     frequency: Expr | None = None
     bandwidth: Expr | None = None
+    #: An oscillator's zeta.
+    damping: Expr | None = None
     #: A rough source's standard deviation of change in a short time, over the root of that time.
     volatility: Expr | None = None
 

@@ -148,5 +148,6 @@ def _oscillator(mean: Expr, std: Expr, omega: Expr, zeta: Expr, *, stationary: b
         mean=mean,
         std=std,
         frequency=omega,
+        damping=zeta,
         bandwidth=apply("sqrt", maximum(1 - first_moment**2, 0.0)),
     )

@@ -6,7 +6,8 @@ and in a kernel, with `start_life` from mcsim_kernels.histories.walk and the res
 
     for i in range(lives.shape[0]):
         start_life(walker, lives[i])
-        while count := next_points(walker):
+        while not walker.status[ENDED]:      # from .layout
+            count = next_points(walker)
             times, values = walker.points[TIMES, :count], walker.points[VALUES, :count]
 
 - Points come in order, at most CHUNK + 1 at a time, each once, from t = 0 to the duration. The rows are
@@ -42,13 +43,16 @@ from mcsim.stream import PREPARATION, Stream
 from mcsim.variables.joint import Joint, check_name
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.layout import Walker
+from mcsim_kernels.histories.linking import link
 from mcsim_kernels.histories.path import read_path
 from mcsim_kernels.tape import Op, Tape
 
 #: The most steps and events in one life.
 MAX_POINTS = 1e9
 MAX_PROCESSES = 200
-_DEPTH = "(depth)"
+_NEXT, _EXCESS = "(next)", "(excess)"
+# Standard deviations of a step: a bridge goes further with probability 4e-6.
+_BRIDGE_REACH = 2.5
 _FEWEST_GAUSSIAN_STEPS = 32
 _PROBED_LIVES = 256
 
@@ -75,6 +79,8 @@ class History:
         self.processes = {each: processes[each] for each in used}
         self.sources = {each: sources[each] for each in used}
         self._status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
+        #: The steps that the expression's own functions of t need.
+        self.time_steps = 1
         self.steps = self._plan_grid(least_only)
         points = 1 + self.steps + 2 * self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
         #: Steps and events in a typical life.
@@ -116,9 +122,10 @@ class History:
         status[layout.SLOPED] = not least_only or bool(inputs_of(graph).intersection(moving))
         status[layout.CURVED], status[layout.ROUGH] = bent or bool(smooth), bool(rough)
         status[layout.NUDGED] = any(node.op in structure.STEPPED for node in structure.dependents([graph], [TIME]))
-        needs = [self.duration / sources[name].step for name in smooth + sloped * (bent and not least_only)]
+        needs = [self.duration / sources[name].step for name in smooth + sloped * bent]
         if TIME in inputs_of(graph) and (bent or not convex):
-            needs.append(as_expr(self._steps_for_time()))
+            self.time_steps = self._steps_for_time()
+            needs.append(as_expr(self.time_steps))
         if rough:
             finer = 10.0  # a bridge takes the rest of the expression to be straight
         elif least_only:
@@ -128,9 +135,7 @@ class History:
         else:
             finer = 2.0 if bent or status[layout.STRAIGHT] else 1.0
         needs = [finer * need for need in needs] + [self.duration / sources[name].step for name in rough]
-        fewest = (
-            _FEWEST_GAUSSIAN_STEPS * finer if smooth or (rough and bent) else _FEWEST_GAUSSIAN_STEPS if rough else 1
-        )
+        fewest = _FEWEST_GAUSSIAN_STEPS * finer if smooth or rough else 1
         return -apply("floor", -maximum(fewest, *needs))
 
     def _steps_for_time(self) -> int:
@@ -145,17 +150,26 @@ class History:
         return structure.steps_for_time(self.graph, values[0], others, MAX_POINTS)
 
     def _rough_graphs(self) -> tuple[Expr, Expr]:
-        """The expression's volatility, and its value after the rough sources move down its gradient by a depth."""
-        slopes = {}
+        """The expression's volatility, and its value where a Brownian bridge to the next point is deepest.
+
+        The bridge runs down the gradient in the space of the rough sources, so a transform of one costs no accuracy.
+        The gradient is a wide difference, which sees a barrier from across a corner or a flat.
+        """
+        graph, slopes = self.graph, {}
+        reach = _BRIDGE_REACH * apply("sqrt", self.duration / self.steps)
         for name, source in self.sources.items():
             if source.volatility is not None:
-                nudge = 1e-5 * source.std + 1e-300
-                ahead, behind = (substitute(self.graph, {name: symbol(name) + sign * nudge}) for sign in (1, -1))
-                slopes[name] = (source.volatility, (ahead - behind) * (source.volatility / (2 * nudge)))
-        volatility = apply("sqrt", sum((slope * slope for _, slope in slopes.values()), as_expr(0.0)))
-        depth = symbol(_DEPTH) / (volatility + 1e-300)
-        moved = {name: symbol(name) - depth * own * slope for name, (own, slope) in slopes.items()}
-        return volatility, substitute(self.graph, moved)
+                ahead, behind = (
+                    substitute(graph, {name: symbol(name) + s * reach * source.volatility}) for s in (1, -1)
+                )
+                slopes[name] = (source.volatility + 1e-300, (ahead - behind) / (2 * reach))
+        volatility = apply("sqrt", sum((slope * slope for _, slope in slopes.values()), as_expr(1e-300)))
+        rise = symbol(_NEXT) - substitute(graph, {name: symbol(_NEXT + name) for name in slopes})
+        for name, (own, slope) in slopes.items():
+            rise += slope * (symbol(_NEXT + name) - symbol(name)) / own
+        rise /= volatility
+        depth = (apply("sqrt", rise * rise + symbol(_EXCESS)) - rise) / (2 * volatility)
+        return volatility, substitute(graph, {name: symbol(name) - depth * a * b for name, (a, b) in slopes.items()})
 
     def _lay_out(self) -> None:
         self._programs: list[Program] = []
@@ -163,7 +177,7 @@ class History:
         leading = [TIME, *self.sources]
         volatility, excursion = self._rough_graphs() if self._status[layout.ROUGH] else (self.graph, as_expr(0.0))
         self._add_program(self.name, [self.graph, volatility], leading)
-        self._add_program(self.name, [excursion], [*leading, _DEPTH])
+        self._add_program(self.name, [excursion], [*leading, *(_NEXT + name for name in self.sources), _NEXT, _EXCESS])
         setting = Setting(self.duration, self.duration / self.steps, self.spread)
         self._table = np.zeros((len(self.sources), layout.SOURCE_COLUMNS), dtype=np.int64)
         data, self._store = [np.zeros(8)], 0
@@ -227,7 +241,7 @@ class History:
         buffers = aligned_zeros(max(count, 1) * layout.BUFFER_ROWS, layout.ROW)
         status = self._status.copy()
         status[[layout.CURVED, layout.ROUGH]] *= peaks
-        return Walker(
+        walker = Walker(
             sources=self._table.copy(),
             programs=self._entries.copy(),
             feeds=np.array([column for feeds in self._feeds for column in feeds], dtype=np.int64),
@@ -243,6 +257,8 @@ class History:
             scratch=aligned_zeros(height, layout.ROW),
             points=aligned_zeros(5, layout.ROW),
         )
+        link(walker)
+        return walker
 
     def chunks(self, walker: Walker, life: Floats, *, raw: bool = False) -> Iterator[Floats]:
         """A life in pieces, with rows for time and value. Raw ones add a row a process, and keep peaks as sampled."""

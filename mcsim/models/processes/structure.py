@@ -41,7 +41,8 @@ def curvature(root: Expr, moving: Collection[str]) -> tuple[bool, bool]:
         elif (node.op == "multiply" and any(fixed)) or (node.op == "divide" and fixed[1]):
             known[id(node)] = straight, straight
         else:
-            convex = (node.op == "maximum" and convex) or (node.op == "absolute" and straight)
+            folded = node.op == "absolute" or (node.op == "multiply" and node.args[0] is node.args[1])
+            convex = (node.op == "maximum" and convex) or (folded and straight)
             known[id(node)] = convex, node.op == "minimum" and concave
     return known.get(id(root), (True, True))
 
