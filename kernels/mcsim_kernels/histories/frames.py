@@ -6,10 +6,15 @@ So the eight lanes l run one transform of length m together, and the result is i
 The real and imaginary parts are two independent frames.
 """
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from numba import uint64
+
+from mcsim_kernels.bits import lowest_set_bit
 from mcsim_kernels.histories.layout import Floats, borrowing
 from mcsim_kernels.histories.vectors import LANES, load, splat, store
+from mcsim_kernels.jit import inline
 from mcsim_kernels.random import State, fill_normal
 
 _EIGHTHS = np.exp(2j * np.pi * np.outer(np.arange(LANES), np.arange(LANES)) / LANES).ravel()
@@ -21,12 +26,52 @@ def frame_tables(amplitudes: Floats) -> Floats:
     n = len(amplitudes)
     m = n // LANES
     turns = np.exp(2j * np.pi * np.outer(np.arange(m), np.arange(LANES)) / n).ravel()
-    roots = np.exp(2j * np.pi * np.arange(m // 2) / m)
+    roots = np.exp(2j * np.pi * np.arange(m) / m).view(float)
     reversed_bits = np.zeros(1)
     while len(reversed_bits) < m:
         reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
     by_lane = amplitudes.reshape(LANES, m).T.ravel()
-    return np.concatenate([by_lane, turns.real, turns.imag, roots.real, roots.imag, reversed_bits])
+    return np.concatenate([by_lane, turns.real, turns.imag, roots, reversed_bits])
+
+
+@inline
+def _turned(real: Floats, imaginary: Floats, at: int, roots: Floats, root: int) -> tuple[Any, Any]:
+    a, b, cos, sin = load(real, at), load(imaginary, at), splat(roots[uint64(root)]), splat(roots[uint64(root + 1)])
+    return a * cos - b * sin, a * sin + b * cos
+
+
+@borrowing
+def _transform(roots: Floats, n: int, real: Floats, imaginary: Floats) -> None:
+    """In place, from bit-reversed order: one pass of radix 2 if the length needs it, and the rest of radix 4."""
+    span = LANES
+    if lowest_set_bit(n // LANES) % 2:
+        for at in range(0, n, 2 * LANES):
+            for part in (real, imaginary):
+                a, b = load(part, at), load(part, at + LANES)
+                store(part, at, a + b)
+                store(part, at + LANES, a - b)
+        span *= 2
+    while span < n:
+        stride = n // (2 * span)
+        for block in range(0, n, 4 * span):
+            root = 0
+            for at in range(block, block + span, LANES):
+                ar, ai = load(real, at), load(imaginary, at)
+                br, bi = _turned(real, imaginary, at + span, roots, 2 * root)
+                cr, ci = _turned(real, imaginary, at + 2 * span, roots, root)
+                dr, di = _turned(real, imaginary, at + 3 * span, roots, 3 * root)
+                ar, ai, br, bi = ar + br, ai + bi, ar - br, ai - bi
+                cr, ci, dr, di = cr + dr, ci + di, cr - dr, ci - di
+                store(real, at, ar + cr)
+                store(real, at + span, br - di)
+                store(real, at + 2 * span, ar - cr)
+                store(real, at + 3 * span, br + di)
+                store(imaginary, at, ai + ci)
+                store(imaginary, at + span, bi + dr)
+                store(imaginary, at + 2 * span, ai - ci)
+                store(imaginary, at + 3 * span, bi - dr)
+                root += stride
+        span *= 4
 
 
 @borrowing
@@ -37,28 +82,14 @@ def draw_frames(state: State, tables: Floats, n: int, normals: Floats, real: Flo
     for k in range(m):
         a = b = splat(0.0)
         for r in range(LANES):
-            amplitude = tables[np.uint64(k * LANES + r)]
+            amplitude = tables[uint64(k * LANES + r)]
             if amplitude != 0.0:
-                p, q = splat(amplitude * normals[np.uint64(used)]), splat(amplitude * normals[np.uint64(used + 1)])
+                p, q = splat(amplitude * normals[uint64(used)]), splat(amplitude * normals[uint64(used + 1)])
                 cos, sin = load(_COS, r * LANES), load(_SIN, r * LANES)
                 a, b = a + p * cos - q * sin, b + p * sin + q * cos
                 used += 2
         cos, sin = load(tables, n + k * LANES), load(tables, 2 * n + k * LANES)
-        at = int(tables[3 * n + m + k]) * LANES
+        at = int(tables[3 * n + 2 * m + k]) * LANES
         store(real, at, a * cos - b * sin)
         store(imaginary, at, a * sin + b * cos)
-    span, stride = LANES, m // 2
-    while span < n:
-        for block in range(0, n, 2 * span):
-            root = 3 * n
-            for at in range(block, block + span, LANES):
-                cos, sin = splat(tables[np.uint64(root)]), splat(tables[np.uint64(root + m // 2)])
-                a, b = load(real, at), load(imaginary, at)
-                c, d = load(real, at + span), load(imaginary, at + span)
-                p, q = c * cos - d * sin, c * sin + d * cos
-                store(real, at, a + p)
-                store(imaginary, at, b + q)
-                store(real, at + span, a - p)
-                store(imaginary, at + span, b - q)
-                root += stride
-        span, stride = 2 * span, stride // 2
+    _transform(tables[3 * n :], n, real, imaginary)

@@ -120,8 +120,18 @@ def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) ->
     x, v, xx, xv, vx, vv = memory[_X], memory[_V], memory[_XX], memory[_XV], memory[_VX], memory[_VV]
     noise_x, noise_vx, noise_v = memory[_NOISE_X], memory[_NOISE_VX], memory[_NOISE_V]
     for i in range(uint64(count)):
-        xs[i], vs[i] = x, v
-        x, v = noise_x * first[i] + xx * x + xv * v, noise_vx * first[i] + noise_v * second[i] + vx * x + vv * v
+        first[i], second[i] = noise_x * first[i], noise_vx * first[i] + noise_v * second[i]
+    # Two steps at a time, since each has to wait for the last.
+    xx2, xv2, vx2, vv2, one = xx * xx + xv * vx, xv * (xx + vv), vx * (xx + vv), vv * vv + xv * vx, uint64(1)
+    for pair in range(uint64(count // 2)):
+        i = pair + pair
+        a, b = first[i], second[i]
+        xs[i], vs[i], xs[i + one], vs[i + one] = x, v, a + xx * x + xv * v, b + vx * x + vv * v
+        a, b = first[i + one] + xx * a + xv * b, second[i + one] + vx * a + vv * b
+        x, v = a + xx2 * x + xv2 * v, b + vx2 * x + vv2 * v
+    if count % 2:
+        xs[count - 1], vs[count - 1] = x, v
+        x, v = first[count - 1] + xx * x + xv * v, second[count - 1] + vx * x + vv * v
     memory[_X], memory[_V] = x, v
 
 
@@ -138,6 +148,14 @@ def _fill_markov(w: Walker, j: int, times: Floats, out: Floats, count: int) -> N
     fill_normal(w.state, noise[: _whole_groups(count)])
     x, v, lag, cos, sin, spread = memory[_X], memory[_V], 0.0, 1.0, 0.0, 0.0
     out[0] = mean + std * x
+    if frequency == 0.0 and not w.status[STRAIGHT]:
+        lag = _sample_step(w, j)
+        decay, spread = math.exp(-lag / time), math.sqrt(-math.expm1(-2.0 * lag / time))
+        for i in range(uint64(1), uint64(count)):
+            x = decay * x + spread * noise[i]
+            out[i] = mean + std * x
+        memory[_X] = x
+        return
     for i in range(1, count):
         step = times[uint64(i)] - times[uint64(i - 1)]
         if abs(step - lag) > 1e-6 * lag:

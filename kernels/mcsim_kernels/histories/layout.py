@@ -37,8 +37,14 @@ EXPRESSION, EXCURSION = range(2)
 # The first columns of a life: its length, the steps of its even grid, and the points expected in it.
 DURATION, STEPS, POINTS = range(3)
 # Entries of `status`: constants, then the place that the walk has reached.
-STRAIGHT, SLOPED, CURVED, ROUGH, NUDGED, GRID, COUNT, ENDED, OVERFLOW = range(9)
-STATUS_ENTRIES = 9
+STRAIGHT = 0  # the number of sources that are straight between events
+SLOPED = 1  # whether an event needs a point before it as well as one after
+CURVED = 2  # whether an extreme can lie between points
+CORNERED = 3  # whether a minimum can lie at a corner or a step
+ROUGH = 4
+NUDGED = 5  # whether the expression has a step in t
+GRID, COUNT, ENDED, OVERFLOW = range(6, 10)
+STATUS_ENTRIES = 10
 
 
 class Walker(NamedTuple):
@@ -71,5 +77,6 @@ def run_program(w: Walker, program: int, registers: Floats, count: int) -> int:
         for i in range(uint64(count)):
             row[i] = value
     first, last, tape = entry[FIRST_CODE], entry[LAST_CODE], w.tape
-    run_tape(Tape(tape.code[first:last], tape.numbers[first:last], tape.cells, tape.pieces), registers, count)
+    part = Tape(tape.code[first:last], tape.numbers[first:last], tape.cells, tape.pieces, tape.uncut)
+    run_tape(part, registers, count)
     return entry[RESULT]

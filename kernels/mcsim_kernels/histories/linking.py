@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from mcsim_kernels.jit import kernel, subroutine
+from mcsim_kernels.jit import lean_kernel, subroutine
 
 INTEGER, NOTHING, VECTOR, MATRIX = types.int64, types.none, types.float64[::1], types.float64[:, ::1]
 
@@ -37,8 +37,8 @@ def linked(result: Any, *others: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         name = f"{function.__module__}.{function.__name__}"
-        dispatcher = kernel(function)
-        dispatcher.targetoptions.update(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        dispatcher = lean_kernel(function)
+        dispatcher.targetoptions.update(no_cpython_wrapper=True, no_cfunc_wrapper=True)
         _unlinked.append((name, dispatcher, result, others))
 
         def signature(_self: Any, args: Any, _keywords: Any) -> Any:

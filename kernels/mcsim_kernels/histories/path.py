@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from numba import uint64
 
 from mcsim_kernels.histories.layout import (
@@ -22,7 +21,7 @@ from mcsim_kernels.histories.layout import (
 )
 from mcsim_kernels.histories.linking import INTEGER, linked
 from mcsim_kernels.histories.walk import next_chunk, start_life
-from mcsim_kernels.jit import kernel
+from mcsim_kernels.jit import lean_kernel
 
 #: The rows of `points` that `next_points` fills.
 TIMES, VALUES = 3, 4
@@ -101,7 +100,7 @@ def next_points(w: Walker) -> int:
     return given
 
 
-@kernel
+@lean_kernel
 def read_path(w: Walker, life: Floats, fresh: bool, raw: bool, out: Floats) -> int:
     """The next points of a life, begun now if `fresh`, as the rows of `out`: time, value and, if `raw`, each source.
 
@@ -115,4 +114,4 @@ def read_path(w: Walker, life: Floats, fresh: bool, raw: bool, out: Floats) -> i
         out[0, i], out[1, i] = w.points[0 if raw else TIMES, i], values[i]
         for j in range(w.sources.shape[0] if raw else 0):
             out[2 + j, i] = w.registers[1 + j, i]
-    return np.int64(count)
+    return count

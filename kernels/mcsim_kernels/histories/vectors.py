@@ -95,3 +95,13 @@ def least(_typing: Any, vector: Any) -> Any:
 def total(_typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
     return types.float64(_VECTOR), lambda _context, builder, _sig, args: _folded(builder, args[0], ir.IRBuilder.fadd)
+
+
+@intrinsic
+def below(_typing: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane, set where a < b."""
+
+    def generate(_context: Any, builder: ir.IRBuilder, _sig: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(_VECTOR, _VECTOR), generate

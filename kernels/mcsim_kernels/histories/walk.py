@@ -4,6 +4,8 @@ A chunk begins with the last point of the one before. Between two points no sour
 An event gives a point on each side, at the same time, unless one would do.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import uint64
 
@@ -32,7 +34,11 @@ from mcsim_kernels.histories.layout import (
     run_program,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, linked
+from mcsim_kernels.histories.vectors import LANES, load, splat, store
 from mcsim_kernels.jit import inline
+
+_SHORTEST_RUN = 6
+_LANE_NUMBERS = np.arange(float(LANES))
 
 
 @linked(NOTHING, VECTOR)
@@ -59,17 +65,46 @@ def _add_point(w: Walker, n: int, time: float, nudge: float) -> None:
         w.registers[j + uint64(1), at] = w.buffers[j, VALUE, k] + w.buffers[j, SLOPE, k] * since
 
 
+@inline
+def _add_segment(w: Walker, j: int, n: int, count: int) -> None:
+    """A straight source at `count` points from n on, with no event of its own among them."""
+    k, times, out = w.sources[j, HEAD], w.points[0, n:], w.registers[1 + j, n:]
+    start, value, slope = w.buffers[j, START, k], w.buffers[j, VALUE, k], w.buffers[j, SLOPE, k]
+    for i in range(uint64(count)):
+        out[i] = value + slope * (times[i] - start)
+
+
 @borrowing
 def _add_grid(w: Walker, n: int, count: int, step: float) -> None:
     first, times, clock = float(w.status[GRID]), w.points[0, n:], w.registers[0, n:]
-    for i in range(count):
-        times[uint64(i)] = clock[uint64(i)] = (first + i) * step
+    indices = splat(first) + load(_LANE_NUMBERS, 0)
+    for i in range(0, count, LANES):
+        store(times, i, (indices + splat(i)) * splat(step))
+        store(clock, i, (indices + splat(i)) * splat(step))
     for j in range(w.status[STRAIGHT]):
-        k, out = w.sources[j, HEAD], w.registers[1 + j, n:]
-        start, value, slope = w.buffers[j, START, k], w.buffers[j, VALUE, k], w.buffers[j, SLOPE, k]
-        for i in range(uint64(count)):
-            out[i] = value + slope * (times[i] - start)
+        _add_segment(w, j, n, count)
     w.status[GRID] += count
+
+
+@borrowing
+def _add_run(w: Walker, j: int, n: int, until: float, nudge: float) -> int:
+    """The events of one source, as far as its queue and the chunk go, while nothing else happens. Returns the new n."""
+    starts, values, slopes = w.buffers[j, START], w.buffers[j, VALUE], w.buffers[j, SLOPE]
+    times, clock, out, one = w.points[0], w.registers[0], w.registers[1 + j], uint64(1)
+    k, last, at, sloped = uint64(w.sources[j, HEAD]), uint64(w.sources[j, FILLED] - 1), uint64(n), w.status[SLOPED]
+    while k < last and starts[k + one] < until and at < uint64(CHUNK - 1):
+        time = starts[k + one]
+        if sloped and time > times[at - one]:
+            times[at], clock[at], out[at] = time, time - nudge, values[k] + slopes[k] * (time - starts[k])
+            at += one
+        k += one
+        times[at], clock[at], out[at] = time, time + nudge, values[k]
+        at += one
+    w.sources[j, HEAD] = k
+    for other in range(w.status[STRAIGHT]):
+        if other != j:
+            _add_segment(w, other, n, np.int64(at) - n)
+    return int(np.int64(at))
 
 
 @borrowing
@@ -82,11 +117,22 @@ def _merge(w: Walker) -> int:
         _add_point(w, np.int64(0), 0.0, 0.0)
     else:
         _add_point(w, np.int64(0), w.points[0, last], w.registers[0, last] - w.points[0, last])
-    n = np.int64(1)
+    n: Any = np.int64(1)
     while n < CHUNK - 1:
-        time = end
+        time, second, soonest = end, end, 0
         for j in range(straight):
-            time = min(time, w.buffers[j, START, uint64(w.sources[j, HEAD] + 1)])
+            own = w.buffers[j, START, uint64(w.sources[j, HEAD] + 1)]
+            time, second, soonest = (
+                min(own, time),
+                min(max(own, time), second),
+                int(np.int64(j)) if own < time else soonest,
+            )
+        until = min(second, w.status[GRID] * step) - tie
+        if time < until:
+            ahead = w.sources[soonest, HEAD] + _SHORTEST_RUN
+            if ahead < w.sources[soonest, FILLED] and w.buffers[soonest, START, uint64(ahead)] < until:
+                n = _add_run(w, soonest, n, until, nudge)
+                continue
         if gridded and w.status[GRID] * step <= time + tie:
             before = min(int(np.ceil((time - tie) / step)) - w.status[GRID], CHUNK - 1 - n)
             if before > 0:

@@ -43,7 +43,7 @@ class Course:
         times, own = first[failed], None if weights is None else weights[failed]
         # A load that arrives at a bin's edge belongs to the next bin, as it would to a longer life.
         bins = np.where(times > 0, np.minimum(times / self._end * _TIME_BINS + 1 + 1e-9, _TIME_BINS), 0)
-        tally = {"failure_times": _binned(bins, _TIME_BINS + 1, own)}
+        tally: Tally = {"failure_times": _binned(bins, _TIME_BINS + 1, own)}
         tally["failure_time_sum"] = float(times.sum() if own is None else (times * own).sum())
         for name, values in self._extremes(u, least).items():
             low, width = self._scales[name]

@@ -76,7 +76,7 @@ class _Margin:
 
     def barriers(self, u: Floats, times: int) -> _Barriers | None:
         fractions = np.linspace(1e-9, 1 - 1e-9, times + 1)
-        inputs = np.zeros((self.loads + 1 + len(u), len(fractions), u.shape[1]))
+        inputs: Floats = np.zeros((self.loads + 1 + len(u), len(fractions), u.shape[1]))
         inputs[self.loads], inputs[self.loads + 1 :] = fractions[:, None], u[:, None]
         shape, inputs = inputs.shape[1:], inputs.reshape(len(inputs), -1)
         duration, bandwidth, *frequencies = self._rest(inputs).reshape(-1, *shape)

@@ -7,29 +7,95 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Floats, aligned_zeros
+from mcsim.expressions.graph import Expr, inputs_of, substitute, symbol
+from mcsim.expressions.program import Program
 from mcsim.models.processes import History
+from mcsim.models.processes.base import DRAW, TIME
+from mcsim.models.processes.structure import hoisted
 from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
+from mcsim_kernels.histories.lockstep import search_in_step
 from mcsim_kernels.histories.search import FINDINGS, FIRST, LEAST, search_lives
+from mcsim_kernels.random import GROUP
 
-_BLOCK_NUMBERS, _BLOCK = 1 << 18, 4096
+_END = "(end)"
+_WIDTH, _MOST_CHANGES = 512, 1e5
+
+
+class _InStep:
+    """Lives side by side, for blocks that change at fixed times in a margin that is least at the ends of a block."""
+
+    def __init__(self, history: History) -> None:
+        self._history, sources, status = history, history.sources, history.status
+        self._intervals = np.array([history.parameters[name][0].value for name in sources])
+        tie = layout.TIE * history.duration.value
+        self._span = (history.duration.value, tie, 4 * tie * float(status[layout.NUDGED]))
+        margin = substitute(
+            history.graph, {name: substitute(each.laws[0], {DRAW: symbol(name)}) for name, each in sources.items()}
+        )
+        margins = [margin, substitute(margin, {TIME: symbol(_END)}) if TIME in inputs_of(margin) else margin]
+        fixed: list[Expr] = []
+
+        def row(part: Expr) -> Expr:
+            fixed.append(part)
+            return symbol(f"({len(fixed)})")
+
+        leading = [*sources, TIME, _END]
+        margins = hoisted(margins, leading, row)
+        self._program = Program(margins, [*leading, *(f"({k + 1})" for k in range(len(fixed)))])
+        self._fixed = history.joint.program(fixed)
+        changes = float((history.duration.value / self._intervals).max())
+        self.cost = 30 + changes * (0.3 + self._program.cost + len(sources))
+
+    @staticmethod
+    def suits(history: History) -> bool:
+        if not 0 < len(history.sources) <= _WIDTH or history.status[layout.CURVED] or not history.duration.is_constant:
+            return False
+        for name, source in history.sources.items():
+            if source.kind != layout.BLOCKS or TIME in inputs_of(source.laws[0]):
+                return False
+            interval, flip, sign = history.parameters[name]
+            if not (interval.is_constant and flip.is_constant and flip.value == 0 and sign.value == 1):
+                return False
+        rates = [source.event_rate.value for source in history.sources.values()]
+        return max(rates) * history.duration.value <= _MOST_CHANGES and max(rates) * len(rates) <= 6 * sum(rates)
+
+    def search(self, stream: Stream, u: Floats) -> tuple[Floats, Floats]:
+        program, fixed, count = self._program, self._fixed(u), u.shape[1]
+        width = min(-(-max(count, len(self._intervals)) // GROUP) * GROUP, _WIDTH)
+        registers, found, results = program.registers(width), aligned_zeros(3, width), np.empty((2, count))
+        inputs = registers[len(program.inputs) - len(fixed) : len(program.inputs)]
+        for start in range(0, count, width):
+            size = min(width, count - start)
+            inputs[:, :size] = fixed[:, start : start + size]
+            search_in_step(program.tape, registers, program.rows, stream.state, self._intervals, self._span, found)
+            results[:, start : start + size] = found[:2, :size]
+        if np.isnan(results[0]).any():
+            raise self._history.joint.undefined(
+                "g, or a draw of one of its loads,", u[:, np.isnan(results[0]).argmax()]
+            )
+        return results[0], results[1]
 
 
 class Lives:
     def __init__(self, history: History) -> None:
         self.history = history
+        self._in_step = _InStep(history) if _InStep.suits(history) else None
         #: Nominal nanoseconds a life.
-        self.cost = history.cost
+        self.cost = (self._in_step or history).cost
 
     def blocks(self, stream: Stream, count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For some lives at a time: u, the least margin, and the time of failure, which is infinite without one."""
-        history, walker = self.history, self.history.walker(stream)
-        block = min(max(_BLOCK_NUMBERS // len(walker.life), 1), _BLOCK)
-        for start in range(0, count, block):
-            u = stream.normal(history.joint.dimension, min(block, count - start))
-            found = self.search(walker, u, history.lives(u))
-            yield u, found[:, LEAST], found[:, FIRST]
+        history = self.history
+        walker = None if self._in_step else history.walker(stream)
+        for start in range(0, count, history.block):
+            u = stream.normal(history.joint.dimension, min(history.block, count - start))
+            if self._in_step:
+                yield u, *self._in_step.search(stream, u)
+            elif walker:
+                found = self.search(walker, u, history.lives(u))
+                yield u, found[:, LEAST], found[:, FIRST]
 
     def search(self, walker: layout.Walker, u: Floats, lives: Floats) -> Floats:
         found = np.empty((len(lives), FINDINGS))

@@ -73,6 +73,10 @@ class Source:
     #: A rough source's standard deviation of change in a short time, over the root of that time.
     volatility: Expr | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A closure would not pickle, and it has done its work by then.
+        return vars(self) | {"lay_out": None}
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Process(ABC):

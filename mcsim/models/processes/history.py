@@ -55,6 +55,7 @@ _NEXT, _EXCESS = "(next)", "(excess)"
 _BRIDGE_REACH = 2.5
 _FEWEST_GAUSSIAN_STEPS = 32
 _PROBED_LIVES = 256
+_BLOCK_NUMBERS, _BLOCK = 1 << 18, 8192
 
 
 class History:
@@ -78,7 +79,7 @@ class History:
         used = sorted((each for each in sources if each in inputs_of(self.graph)), key=lambda each: sources[each].kind)
         self.processes = {each: processes[each] for each in used}
         self.sources = {each: sources[each] for each in used}
-        self._status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
+        self.status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
         #: The steps that the expression's own functions of t need.
         self.time_steps = 1
         self.steps = self._plan_grid(least_only)
@@ -88,10 +89,12 @@ class History:
         self._check_length(self.points)
         #: The columns of a life, each with the name of its owner.
         self._columns: list[tuple[str, Expr]] = [("duration", self.duration), (name, self.steps), (name, points)]
+        #: Each source's parameters, as the kernels take them.
+        self.parameters: dict[str, tuple[Expr, ...]] = {}
         self._lay_out()
+        #: How many lives to prepare at a time.
+        self.block = min(max(_BLOCK_NUMBERS // max(len(self._columns), joint.dimension), 1), _BLOCK)
         self._life_program = joint.program([graph for _, graph in self._columns])
-        # The closures that laid them out have done their work, and would not pickle.
-        self.sources = {each: Source(**vars(source) | {"lay_out": None}) for each, source in self.sources.items()}
 
     @functools.cached_property
     def _probes(self) -> Floats:
@@ -111,7 +114,7 @@ class History:
 
     def _plan_grid(self, least_only: bool) -> Expr:
         """The steps in a life. It also settles how the path is read between points."""
-        graph, sources, status = self.graph, self.sources, self._status
+        graph, sources, status = self.graph, self.sources, self.status
         smooth = [name for name, source in sources.items() if source.frequency is not None]
         rough = [name for name, source in sources.items() if source.volatility is not None]
         sloped = [name for name, source in sources.items() if source.sloped]
@@ -126,14 +129,14 @@ class History:
         if TIME in inputs_of(graph) and (bent or not convex):
             self.time_steps = self._steps_for_time()
             needs.append(as_expr(self.time_steps))
+        cornered = any(node.op in structure.CORNERED for node in structure.dependents([graph], moving))
+        status[layout.CORNERED] = cornered and not concave
         if rough:
             finer = 10.0  # a bridge takes the rest of the expression to be straight
         elif least_only:
-            finer = 1.0
-        elif any(node.op in structure.CORNERED for node in structure.dependents([graph], moving)):
-            finer = 8.0
+            finer = 10.0 if structure.can_hide_minimum(graph, moving) else 1.0
         else:
-            finer = 2.0 if bent or status[layout.STRAIGHT] else 1.0
+            finer = 8.0 if cornered else 2.0 if bent or status[layout.STRAIGHT] else 1.0
         needs = [finer * need for need in needs] + [self.duration / sources[name].step for name in rough]
         fewest = _FEWEST_GAUSSIAN_STEPS * finer if smooth or rough else 1
         return -apply("floor", -maximum(fewest, *needs))
@@ -175,7 +178,7 @@ class History:
         self._programs: list[Program] = []
         self._feeds: list[list[int]] = []
         leading = [TIME, *self.sources]
-        volatility, excursion = self._rough_graphs() if self._status[layout.ROUGH] else (self.graph, as_expr(0.0))
+        volatility, excursion = self._rough_graphs() if self.status[layout.ROUGH] else (self.graph, as_expr(0.0))
         self._add_program(self.name, [self.graph, volatility], leading)
         self._add_program(self.name, [excursion], [*leading, *(_NEXT + name for name in self.sources), _NEXT, _EXCESS])
         setting = Setting(self.duration, self.duration / self.steps, self.spread)
@@ -187,6 +190,7 @@ class History:
             row[layout.KIND], row[layout.PARAMETERS] = source.kind, len(self._columns)
             row[layout.DATA], row[layout.STORE] = sum(map(len, data)) + part.origin, self._store
             row[list(part.columns)] = list(part.columns.values())
+            self.parameters[name] = part.parameters
             self._columns += [(owner, parameter) for parameter in part.parameters]
             for column, law in zip((layout.LAW, layout.SECOND_LAW), source.laws, strict=False):
                 row[column] = self._add_program(owner, [law], [DRAW, TIME])
@@ -214,7 +218,7 @@ class History:
     @property
     def cost(self) -> float:
         """Nominal nanoseconds to generate a life."""
-        straight = int(self._status[layout.STRAIGHT])
+        straight = int(self.status[layout.STRAIGHT])
         gaussian, steps = len(self.sources) - straight, float(np.median(self.spread(self.steps)))
         a_point = self._programs[0].cost + 0.5 + gaussian * (6 if straight else 2)
         an_event = 6 + 2 * straight + max(program.cost for program in self._programs[1:])
@@ -239,15 +243,15 @@ class History:
         """Fresh work space for one thread, which draws from `stream`."""
         count, height = len(self.sources), max(2, *(program.height for program in self._programs))
         buffers = aligned_zeros(max(count, 1) * layout.BUFFER_ROWS, layout.ROW)
-        status = self._status.copy()
+        status = self.status.copy()
         status[[layout.CURVED, layout.ROUGH]] *= peaks
         walker = Walker(
             sources=self._table.copy(),
             programs=self._entries.copy(),
             feeds=np.array([column for feeds in self._feeds for column in feeds], dtype=np.int64),
-            tape=Tape(*(np.require(part, requirements="W") for part in self._tape)),
+            tape=Tape._make(np.require(part, requirements="W") for part in self._tape),
             data=np.require(self._data, requirements="W"),
-            state=stream.state,
+            state=np.asarray(stream.state, np.uint64),
             status=status,
             life=np.zeros(len(self._columns)),
             memory=np.zeros((count, layout.MEMORY)),

@@ -47,6 +47,15 @@ def curvature(root: Expr, moving: Collection[str]) -> tuple[bool, bool]:
     return known.get(id(root), (True, True))
 
 
+def can_hide_minimum(root: Expr, moving: Collection[str]) -> bool:
+    """Whether samples can show no sign of a dip between them, as when min() picks a margin in smaller units."""
+    loaded = dependents([root], set(moving) - {TIME})
+    choices = [node for node in dependents([root], moving) if node.op in ("minimum", "maximum")]
+    return any(node.op in STEPPED for node in loaded) or any(
+        not any(arg.is_constant for arg in node.args) for node in choices
+    )
+
+
 def hoisted(roots: Sequence[Expr], varying: Collection[str], name: Callable[[Expr], Expr]) -> list[Expr]:
     """The graphs, with each largest part that is fixed for a life replaced by name(part)."""
     new: dict[int, Expr] = {}

@@ -1,0 +1,53 @@
+"""Lives whose loads are all blocks change at the same times, and so can run side by side, a column each."""
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from mcsim_kernels.jit import lean_kernel
+from mcsim_kernels.random import Floats, State, fill_normal
+from mcsim_kernels.tape import Tape, run_tape
+
+
+@lean_kernel
+def search_in_step(
+    tape: Tape,
+    registers: Floats,
+    rows: NDArray[np.uint32],
+    state: State,
+    intervals: Floats,
+    span: tuple[float, float, float],
+    found: Floats,
+) -> None:
+    """Fill the rows of `found` with each life's least margin, and the first time that it is at or below zero.
+
+    The tape's inputs are a normal number for each load, then the start and the end of a stretch without a change;
+    its `rows` are the margins at those two times. `span` is (duration, tie, nudge), as in `walk`.
+    The third row of `found` is work space.
+    """
+    duration, tie, nudge = span
+    loads, count, timed = intervals.size, found.shape[1], found.shape[1] * int(rows[0] != rows[1])
+    least, first, drawn = found[0], found[1], found[2]
+    for i in range(uint64(count)):
+        least[i], first[i], drawn[i] = np.inf, np.inf, 0.0
+    now, opening, closing = 0.0, registers[rows[0]], registers[rows[1]]
+    while now < duration - tie:
+        until = duration
+        for j in range(loads):
+            if drawn[j] * intervals[j] <= now + tie:
+                fill_normal(state, registers[j])
+                drawn[j] += 1.0
+            until = min(until, drawn[j] * intervals[j])
+        for i in range(uint64(timed)):
+            registers[loads, i], registers[loads + 1, i] = now + nudge * (now > 0.0), until - nudge
+        run_tape(tape, registers, count)
+        for i in range(uint64(count)):
+            margin, low = opening[i], least[i]
+            least[i] = margin if (margin < low) | (margin != margin) else low
+            first[i] = now if (margin <= 0.0) & (low > 0.0) else first[i]
+        for i in range(uint64(timed)):
+            margin, low = closing[i], least[i]
+            crossing = until - (until - now) * (margin / (margin - opening[i]))
+            least[i] = margin if (margin < low) | (margin != margin) else low
+            first[i] = (crossing if crossing >= now else now) if (margin <= 0.0) & (low > 0.0) else first[i]
+        now = until
