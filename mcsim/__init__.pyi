@@ -1,6 +1,9 @@
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
 from .models.exceedance import Exceedance as Exceedance
+from .models.frames import Frame as Frame
+from .models.frames import Load as Load
+from .models.frames import Member as Member
 from .models.limit_state import LimitState as LimitState
 from .models.processes import Blocks as Blocks
 from .models.processes import GaussianProcess as GaussianProcess
