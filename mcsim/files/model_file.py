@@ -21,6 +21,7 @@ MAX_BYTES = 2_000_000
 _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "frame": ("mcsim.models.frames", ()),
     "limit_state": ("mcsim.models.limit_state", ()),
+    "exceedance": ("mcsim.models.exceedance", ("processes",)),
 }
 _COMMON = ("title", "variables", "correlations", "run")
 _OPTION_NAMES = {"jobs": "n_jobs"}
