@@ -1,5 +1,11 @@
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
+from .models.fatigue import CrackGrowth as CrackGrowth
+from .models.fatigue import Fatigue as Fatigue
+from .models.fatigue import RainflowCounter as RainflowCounter
+from .models.fatigue import SNCurve as SNCurve
+from .models.fatigue import rainflow as rainflow
+from .models.fatigue import scatter_factor as scatter_factor
 from .models.limit_state import LimitState as LimitState
 from .simulation import simulate as simulate
 from .statistics.estimate import Estimate as Estimate

@@ -15,6 +15,7 @@ from mcsim.errors import ModelError
 #: Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 _COMMANDS = {
     "run": "estimate the failure probability of a model file",
+    "cycles": "count the rainflow cycles in a column of a data file",
 }
 
 

@@ -20,6 +20,8 @@ MAX_BYTES = 2_000_000
 #: The table that marks each kind of model: the module whose `from_table` reads it, and other tables it may use.
 _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "limit_state": ("mcsim.models.limit_state", ()),
+    "fatigue": ("mcsim.models.fatigue", ("processes",)),
+    "crack_growth": ("mcsim.models.fatigue", ("processes",)),
 }
 _COMMON = ("title", "variables", "correlations", "run")
 _OPTION_NAMES = {"jobs": "n_jobs"}
