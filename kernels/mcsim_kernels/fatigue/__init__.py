@@ -1,0 +1,1 @@
+"""Kernels that count load cycles and add up their damage."""
