@@ -1,0 +1,207 @@
+"""What S-N damage and crack growth share: their loads, their peaks, and how lives are sampled."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from mcsim.arrays import Flags, Floats
+from mcsim.errors import ModelError, brief, located, positive, unknown, whole
+from mcsim.expressions.graph import Expr
+from mcsim.expressions.quantity import Quantity, to_constant, to_graph
+from mcsim.models.base import Model
+from mcsim.models.fatigue.curves import SCATTER_INPUT, MeanStressRule
+from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, positive_quantity
+from mcsim.models.fatigue.lives import Course, FormulaLives, Lives
+from mcsim.models.fatigue.loads import Load, range_load
+from mcsim.models.fatigue.overload import Peaks
+from mcsim.models.fatigue.power_law import PowerLaw
+from mcsim.models.fatigue.results import life_findings, tally_failures, tally_lives
+from mcsim.statistics.estimate import Findings
+from mcsim.statistics.tally import Rate, Tally, merge
+from mcsim.stream import Stream
+from mcsim.variables.law import Law
+from mcsim.variables.scipy_law import as_distribution, is_distribution
+
+if TYPE_CHECKING:
+    from mcsim.runner.budget import Budget
+    from mcsim.runner.options import Options
+    from mcsim.runner.sampler import Sampler
+
+_BLOCK_NUMBERS = 1 << 16
+
+
+@dataclass(eq=False, kw_only=True)
+class LifeModel(Model):
+    """A detail that wears out under `ranges` with their `cycles`, or under a `stress` made of `processes`."""
+
+    ranges: Any = None
+    cycles: Quantity | Sequence[Quantity] | None = None
+    mean: Quantity | Sequence[Quantity] | None = None
+    stress: Quantity | None = None
+    processes: Mapping[str, Any] = field(default_factory=dict)
+    duration: Quantity | None = None
+    repeats: Quantity | None = None
+    route: str | None = None
+    peak: Any = None
+    peaks: Quantity | None = None
+    details: int = 1
+    independent: Sequence[str] = ()
+
+    #: The rate of damage or of growth, which a subclass sets before it calls `_prepare`.
+    law = PowerLaw(())
+    mean_stress = MeanStressRule()
+    #: Whether the law applies to the level of the stress for a time, and not to the range of a cycle.
+    by_level = False
+
+    @property
+    @abstractmethod
+    def has_strength(self) -> bool:
+        """Whether a peak can break the detail."""
+
+    @property
+    def needs_steps(self) -> bool:
+        """Whether the life has no closed form."""
+        return False
+
+    @property
+    def log_initial_scale(self) -> Expr:
+        """ln of what turns a stress range into the law's argument, at the start."""
+        return ZERO
+
+    @abstractmethod
+    def course(self, load: Load, log_lift: Expr, peak: Expr | None, steps: int, *, traced: bool = False) -> Course:
+        """The life under the load times exp(log_lift), and a `peak` that recurs throughout.
+
+        What has no closed form is integrated in `steps`. If `traced`, the course holds times and tracks too.
+        """
+
+    @abstractmethod
+    def capacity(self) -> Expr | None:
+        """The sum of the law over the cycles at which the detail fails; None if no single sum decides."""
+
+    def own_findings(self, largest: float, damage: float) -> Findings:
+        """What the kind of model adds to the result, given a typical life's largest range and its sum of the law."""
+        return Findings()
+
+    def _prepare(self) -> None:
+        self.details = whole("details", self.details)
+        if (self.ranges is None) == (self.stress is None):
+            raise ModelError("give the load either as ranges with cycles, or as stress with duration or repeats")
+        self._refuse_unused()
+        #: The design life, and its unit.
+        self.end, self.unit = self._time_axis()
+        self.lives: Lives
+        if self.stress is None:
+            self.lives = FormulaLives(self, range_load(self, self.law, self.mean_stress, ordered=self.has_strength))
+        else:
+            from mcsim.models.fatigue.histories import history_lives
+
+            self.lives = history_lives(self)
+
+    def _refuse_unused(self) -> None:
+        reasons = {}
+        if self.stress is None:
+            reasons |= dict.fromkeys(("processes", "route"), "beside ranges; it goes with stress")
+        else:
+            reasons |= dict.fromkeys(("cycles", "mean"), "beside stress; it goes with ranges")
+        if not self.has_strength:
+            reasons |= dict.fromkeys(("peak", "peaks"), "without a strength or toughness to exceed")
+        elif not is_distribution(self.peak):
+            reasons["peaks"] = "unless peak is a distribution"
+        if not self.mean_stress.power and (not self.has_strength or self.peak is not None):
+            reasons.setdefault("mean", "here: it serves a mean-stress correction, or sets the peak if none is given")
+        if self.details == 1:
+            reasons["independent"] = "for a single detail"
+        for name, reason in reasons.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Mapping | tuple) and not value):
+                raise ModelError(f"{name} has no use {reason}")
+        if self.mean_stress.power and self.stress is None and self.mean is None:
+            raise ModelError("a mean-stress correction needs mean, the stress about which the ranges swing")
+
+    def _time_axis(self) -> tuple[float, str]:
+        scope = self.joint.scope
+        if self.duration is not None:
+            return positive("duration", to_constant("duration", self.duration, scope)), "time"
+        name, given = ("cycles", self.cycles) if self.repeats is None else ("repeats", self.repeats)
+        counts = [] if given is None else [to_graph(name, each, scope) for each in listed(name, given)]
+        if counts and all(count.is_constant for count in counts):
+            return sum(count.value for count in counts), name
+        return 1.0, "design lives"
+
+    def overloads(self, load: Load) -> Expr | Peaks | None:
+        """What the strength must bear: one peak that recurs, or random peaks."""
+        if not self.has_strength:
+            return None
+        scope, peak = self.joint.scope, load.peak
+        if is_distribution(self.peak):
+            with located("peak"):
+                peak = as_distribution(self.peak).law(scope)
+        elif self.peak is not None:
+            return to_graph("peak", self.peak, scope)
+        if peak is None:
+            advice = "" if self.stress is not None else ", or mean, the stress about which the ranges swing"
+            raise ModelError(f"peak is missing: give the highest stress or its distribution{advice}")
+        if not isinstance(peak, Law):
+            return peak
+        if self.peak is None and load.draws is not None:
+            return Peaks(peak, load.draws)
+        if self.peaks is None:
+            raise ModelError("peaks is missing: say how many times in the life a peak is drawn")
+        count = positive_quantity("peaks", self.peaks, scope)
+        if at_medians(count) < 1:
+            raise ModelError(f"peaks must be at least 1, not {at_medians(count):g}")
+        return Peaks(peak, count)
+
+    def own_rows(self, inputs: Sequence[str]) -> list[int]:
+        """The rows of u that each detail draws for itself."""
+        if self.details == 1:
+            return []
+        names = self.joint.names
+        for name in (chosen := listed("independent", self.independent) if self.independent != () else []):
+            if not isinstance(name, str) or name not in names:
+                raise ModelError(f"independent: {unknown('random variable', name, names)}")
+        rows = [row for row, name in enumerate(names) if name in chosen]
+        if self.joint.factor is not None:
+            for row, column in zip(*self.joint.factor.nonzero(), strict=True):
+                if (row in rows) != (column in rows):
+                    raise ModelError(
+                        f"independent: {names[row]} and {names[column]} are correlated, so list both or none"
+                    )
+        rows += [inputs.index(SCATTER_INPUT)] if SCATTER_INPUT in inputs else []
+        if not rows:
+            raise ModelError(f"independent is missing: list the variables of {brief(names)} that differ among details")
+        return rows
+
+    @property
+    def dimension(self) -> int | None:
+        return self.lives.dimension
+
+    @property
+    def cost(self) -> float:
+        return self.lives.cost
+
+    def margins(self, u: Floats) -> Floats:
+        return self.lives.outcomes(u, strict=False).margin
+
+    def assess(self, u: Floats, weights: Floats | None = None) -> tuple[Flags, Tally]:
+        outcomes = self.lives.outcomes(u, strict=True)
+        return outcomes.margin <= 0, tally_failures(outcomes, weights, self.lives.error)
+
+    def sample(self, stream: Stream, count: int) -> Tally:
+        block = max(_BLOCK_NUMBERS // max(self.lives.fleet.dimension, 1), 64)
+        tally: Tally = {}
+        for start in range(0, count, block):
+            u = stream.normal(self.lives.fleet.dimension, min(block, count - start))
+            outcomes = self.lives.outcomes(u, strict=True, stream=stream)
+            tally = merge(tally, tally_failures(outcomes, None, self.lives.error) | tally_lives(outcomes))
+        return tally
+
+    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
+        return self.lives.rare_sampler(options, budget)
+
+    def findings(self, tally: Tally, rate: Rate) -> Findings:
+        return life_findings(self, tally, rate)

@@ -1,0 +1,64 @@
+"""Rates that are straight lines in log-log axes, piece by piece: S-N curves and Paris' law."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcsim.arrays import Floats
+from mcsim.expressions.graph import Expr, Operand, as_expr, evaluate, maximum, symbol, where
+from mcsim.models.fatigue.graphs import TINY, ZERO, at_medians
+
+NO_THRESHOLD = as_expr(-math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class PowerLaw:
+    """ln rate = log_factor + intercepts[j] + slopes[j] ln S, from ln S = starts[j] up to the next start.
+
+    Pieces are listed from the lowest S up. The rate is zero below the first.
+    """
+
+    slopes: tuple[Expr, ...]
+    intercepts: tuple[Expr, ...] = (ZERO,)
+    starts: tuple[Expr, ...] = (NO_THRESHOLD,)
+    log_factor: Expr = ZERO
+
+    @property
+    def has_threshold(self) -> bool:
+        return self.starts[0] is not NO_THRESHOLD
+
+    @property
+    def is_straight(self) -> bool:
+        return len(self.slopes) == 1 and not self.has_threshold
+
+    def log_rate(self, log_range: Operand) -> Expr:
+        pieces = [c + m * log_range for c, m in zip(self.intercepts, self.slopes, strict=True)]
+        value = pieces[0]
+        for start, piece in zip(self.starts[1:], pieces[1:], strict=True):
+            value = where(start <= log_range, piece, value)
+        value = value + self.log_factor
+        return where(self.starts[0] <= log_range, value, -math.inf) if self.has_threshold else value
+
+    def above(self, log_threshold: Expr) -> PowerLaw:
+        """The law with a rate of zero below a threshold, which may lie in any piece."""
+        return dataclasses.replace(self, starts=(log_threshold, *(maximum(s, log_threshold) for s in self.starts[1:])))
+
+    def power(self, order: int) -> PowerLaw:
+        """The law of rate^order."""
+        slopes, intercepts = (tuple(order * each for each in graphs) for graphs in (self.slopes, self.intercepts))
+        return PowerLaw(slopes, intercepts, self.starts, order * self.log_factor)
+
+    def median_rates(self, ranges: Floats) -> Floats:
+        """The rate at each of `ranges`, with the variables at their medians."""
+
+        def fixed(graphs: tuple[Expr, ...]) -> tuple[Expr, ...]:
+            return tuple(graph if graph.is_constant else as_expr(at_medians(graph)) for graph in graphs)
+
+        law = PowerLaw(fixed(self.slopes), fixed(self.intercepts), fixed(self.starts), *fixed((self.log_factor,)))
+        with np.errstate(over="ignore"):
+            rates = np.exp(evaluate(law.log_rate(symbol("s")), {"s": np.log(np.maximum(ranges, TINY))}))
+        return np.where(ranges <= 0, 0.0, rates)
