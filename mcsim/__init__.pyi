@@ -1,5 +1,6 @@
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
+from .models.exceedance import Exceedance as Exceedance
 from .models.fatigue import CrackGrowth as CrackGrowth
 from .models.fatigue import Fatigue as Fatigue
 from .models.fatigue import RainflowCounter as RainflowCounter
@@ -7,6 +8,14 @@ from .models.fatigue import SNCurve as SNCurve
 from .models.fatigue import rainflow as rainflow
 from .models.fatigue import scatter_factor as scatter_factor
 from .models.limit_state import LimitState as LimitState
+from .models.processes import Blocks as Blocks
+from .models.processes import GaussianProcess as GaussianProcess
+from .models.processes import Oscillator as Oscillator
+from .models.processes import Pulses as Pulses
+from .models.processes import Record as Record
+from .models.processes import Renewal as Renewal
+from .models.processes import Spectrum as Spectrum
+from .models.processes import Traffic as Traffic
 from .simulation import simulate as simulate
 from .statistics.estimate import Estimate as Estimate
 from .statistics.intervals import binomial_interval as binomial_interval

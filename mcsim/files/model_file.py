@@ -22,6 +22,7 @@ _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "limit_state": ("mcsim.models.limit_state", ()),
     "fatigue": ("mcsim.models.fatigue", ("processes",)),
     "crack_growth": ("mcsim.models.fatigue", ("processes",)),
+    "exceedance": ("mcsim.models.exceedance", ("processes",)),
 }
 _COMMON = ("title", "variables", "correlations", "run")
 _OPTION_NAMES = {"jobs": "n_jobs"}
