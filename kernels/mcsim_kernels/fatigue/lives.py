@@ -1,4 +1,4 @@
-"""The histogram of lives."""
+"""What lives by formula need of the kernels."""
 
 import numpy as np
 from numba import uint64
@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 from mcsim_kernels.jit import kernel
 
 Floats = NDArray[np.float64]
+
+#: What is left of the strength when the mean stress reaches the ultimate: the range then counts as vast.
+LEAST_RESERVE = 1e-9
 
 
 @kernel

@@ -55,6 +55,8 @@ class LifeModel(Model):
     mean_stress = MeanStressRule()
     #: Whether the law applies to the level of the stress for a time, and not to the range of a cycle.
     by_level = False
+    #: Whether the sum of the law is a damage, which the result can show.
+    sums_damage = False
 
     @property
     @abstractmethod
@@ -81,6 +83,10 @@ class LifeModel(Model):
     @abstractmethod
     def capacity(self) -> Expr | None:
         """The sum of the law over the cycles at which the detail fails; None if no single sum decides."""
+
+    @abstractmethod
+    def strength_nodes(self, steps: int) -> tuple[Sequence[Expr], Sequence[Expr]]:
+        """Rising fractions of the capacity, from 0 to 1, and the strength when so much is used."""
 
     def own_findings(self, largest: float, damage: float) -> Findings:
         """What the kind of model adds to the result, given a typical life's largest range and its sum of the law."""
@@ -168,9 +174,7 @@ class LifeModel(Model):
         if self.joint.factor is not None:
             for row, column in zip(*self.joint.factor.nonzero(), strict=True):
                 if (row in rows) != (column in rows):
-                    raise ModelError(
-                        f"independent: {names[row]} and {names[column]} are correlated, so list both or none"
-                    )
+                    raise ModelError(f"independent: list both or none of the correlated {names[row]}, {names[column]}")
         rows += [inputs.index(SCATTER_INPUT)] if SCATTER_INPUT in inputs else []
         if not rows:
             raise ModelError(f"independent is missing: list the variables of {brief(names)} that differ among details")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import ModelError, located
-from mcsim.expressions.graph import Expr, clip, evaluate, inputs_of, maximum, minimum, substitute, symbol, where
+from mcsim.expressions.graph import Expr, clip, evaluate, inputs_of, maximum, minimum, substitute, symbol
 from mcsim.expressions.quantity import Quantity, Scope, to_graph
 from mcsim.files.keys import Section
 from mcsim.models.fatigue.base import LifeModel
@@ -141,12 +141,27 @@ class CrackGrowth(LifeModel):
         return self._log_initial - m * self.log_initial_scale + log_of(growth(1 - m / 2, span))
 
     def capacity(self) -> Expr | None:
-        if not self.law.is_straight or self._log_critical is None or self.has_strength:
+        if not self.law.is_straight or self._log_critical is None:
             return None
-        span = maximum(self._log_critical - self._log_initial, 0)
-        if not self._varies:
-            return where(span > 0, exp(self._log_straight_integral(span)), 0.0)
-        return self._times(lambda log_k: self.law.slopes[0] * log_k, span, _CAPACITY_STEPS)[-1]
+        span = maximum(self._log_critical - self._log_initial, 1e-100)
+        return self._sums(span, _CAPACITY_STEPS)[-1] if self._varies else exp(self._log_straight_integral(span))
+
+    def _sums(self, span: Expr, steps: int) -> list[Expr]:
+        """The sum of c S^m that takes the crack to the end of each step, where the law is straight."""
+        return self._times(lambda log_k: self.law.slopes[0] * log_k, span, steps)
+
+    def strength_nodes(self, steps: int) -> tuple[list[Expr], list[Expr]]:
+        assert self._log_critical is not None
+        span = maximum(self._log_critical - self._log_initial, 1e-100)
+        sums = self._sums(span, steps)
+        return [each / sums[-1] for each in sums], self._tracks(span, steps)["residual_strength"]
+
+    def _tracks(self, span: Expr, steps: int) -> dict[str, list[Expr]]:
+        depths = [self._log_initial + step / steps * span for step in range(steps + 1)]
+        tracks = {"crack_depth": [exp(depth) for depth in depths]}
+        if self._log_toughness is not None:
+            tracks["residual_strength"] = [exp(self._log_toughness - self._log_intensity(depth)) for depth in depths]
+        return tracks
 
     def course(self, load: Load, log_lift: Expr, peak: Expr | None, steps: int, *, traced: bool = False) -> Course:
         law, spectrum = self.law, load.spectrum
@@ -169,11 +184,7 @@ class CrackGrowth(LifeModel):
         log_life = scattered(log_mean_life, excess)
         if not traced:
             return Course(log_life, log_life, overloaded, first, excess)
-        depths = [self._log_initial + step / steps * span for step in range(steps + 1)]
-        tracks = {"crack_depth": [exp(depth) for depth in depths]}
-        if self._log_toughness is not None:
-            tracks["residual_strength"] = [exp(self._log_toughness - self._log_intensity(depth)) for depth in depths]
-        return Course(log_life, log_life, overloaded, first, excess, times, tracks)
+        return Course(log_life, log_life, overloaded, first, excess, times, self._tracks(span, steps))
 
 
 def _paris_law(paris: Any, scope: Scope) -> PowerLaw:

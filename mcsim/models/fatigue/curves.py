@@ -20,6 +20,7 @@ from mcsim.files.keys import Section
 from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, log_of, positive_quantity, size_quantity
 from mcsim.models.fatigue.power_law import NO_THRESHOLD, PowerLaw
 from mcsim.variables.empirical import finite_vector
+from mcsim_kernels.fatigue.lives import LEAST_RESERVE
 
 #: The input for the normal number of a curve's own scatter.
 SCATTER_INPUT = "u[curve scatter]"
@@ -45,8 +46,6 @@ _DNV_CLASSES = {
 }
 _FORMS = (("m", "k", "knees"), ("ranges", "cycles"), ("standard", "category"))
 _LN10 = math.log(10)
-# What is left of the strength when the mean stress reaches the ultimate: the range then counts as vast.
-LEAST_RESERVE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -191,7 +191,7 @@ class FormulaLives(Lives):
         return self._load.spectrum.typical()
 
     def findings(self, times: Floats) -> Findings:
-        load, warnings, bounds = self._load, [], []
+        load, warnings, bounds = self._load, list(self._load.warnings), []
         details: dict[str, Any] = {"route": load.route, **self._tracks(times)}
         if (pf := lognormal_closed_form(self._graphs[0], self.fleet)) is not None:
             bounds.append(Bound("Lognormal closed form", pf, pf, True, "exact for this model"))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,7 +62,7 @@ class Load:
     cumulants: tuple[float, float] | None = None
     #: The relative standard error of a mean damage that was itself simulated.
     error: float = 0.0
-    details: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def scatters(self) -> bool:
@@ -73,14 +72,14 @@ class Load:
     def cov_and_skew(self, law: PowerLaw, log_scale: Expr = ZERO) -> tuple[Expr, Expr]:
         """Of the damage sum over the life, given the variables."""
         first, second, third = (self.spectrum.log_sum(law.power(order), log_scale) for order in (1, 2, 3))
-        # Over the mean's square and cube. They pass the caps only where no damage is to be expected.
-        squares, cubes = exp(minimum(second - 2 * first, 0.0)), exp(minimum(third - 3 * first, 0.0))
+        # Over the mean's square and cube. The caps act only where next to no damage is to be expected.
+        squares, cubes = exp(minimum(second - 2 * first, 100.0)), exp(minimum(third - 3 * first, 200.0))
         if self.cumulants is not None:
             variance, cumulant = self.cumulants[0] * squares, self.cumulants[1] * cubes
         else:
             share = ONE / (ONE if self.draws is None else maximum(self.draws, 1.0))
             variance, cumulant = squares - share, cubes - 3 * squares * share + 2 * share * share
-        cov = maximum(variance, 1e-100) ** 0.5
+        cov = clip(variance, 1e-100, 1e4) ** 0.5
         return cov, cumulant / (cov * cov * cov)
 
     def excess(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:

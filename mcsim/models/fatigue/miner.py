@@ -60,6 +60,8 @@ class Fatigue(LifeModel):
     gerber: Quantity | None = None
     strength: Quantity | None = None
 
+    sums_damage = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         scope = self.joint.scope
@@ -111,6 +113,11 @@ class Fatigue(LifeModel):
         assert self.residual_strength is not None
         return substitute(self.residual_strength, {DAMAGE: damage})
 
+    def strength_nodes(self, steps: int, last: Expr = ONE) -> tuple[list[Expr], list[Expr]]:
+        # Steps are finest at both ends, where a strength is most often steep.
+        damages = [last * share for share in (1 - np.cos(np.linspace(0, np.pi, steps + 1))) / 2]
+        return damages, [self._strength_at(damage) for damage in damages]
+
     def course(self, load: Load, log_lift: Expr, peak: Expr | None, steps: int, *, traced: bool = False) -> Course:
         log_mean_life = log_of(self._critical) - load.spectrum.log_sum(self.law, log_lift)
         mean_life, excess = exp(clip(log_mean_life, -LONGEST_LOG, LONGEST_LOG)), load.excess(self.law, log_lift)
@@ -127,9 +134,8 @@ class Fatigue(LifeModel):
             margin = minimum(margin, unit * (self._strength_at(reached) - peak))
         if not (traced and self.has_strength):
             return Course(margin, log_life, overloaded, first, excess)
-        # Steps are finest at both ends, where a strength is most often steep.
-        damages = [last * share for share in (1 - np.cos(np.linspace(0, np.pi, steps + 1))) / 2]
-        tracks = {"residual_strength": [self._strength_at(damage) for damage in damages]}
+        damages, strengths = self.strength_nodes(steps, last)
+        tracks = {"residual_strength": strengths}
         return Course(margin, log_life, overloaded, first, excess, [damage * mean_life for damage in damages], tracks)
 
     def own_findings(self, largest: float, damage: float) -> Findings:

@@ -169,7 +169,7 @@ def _quantiles(cdf: Floats, levels: Floats) -> Floats:
 
 
 def _cycle_findings(model: LifeModel) -> Findings:
-    """The histogram of a design life's ranges, after any mean-stress correction, with the variables at their medians."""
+    """The histogram of a design life's ranges, after any mean-stress correction, at the variables' medians."""
     ranges, counts = model.lives.typical()
     rates = counts * model.law.median_rates(ranges * at_medians(exp(model.log_initial_scale)))
     # A law of ranges has no largest: stop where less than a hundredth of a cycle is left.
