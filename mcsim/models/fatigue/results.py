@@ -78,7 +78,7 @@ def life_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
 def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
     course, causes = rate(tally["by_time"]), rate(tally["causes"])
     details: dict[str, Any] = {
-        "over_time": {"t": TIMES * model.end, "pf": course.value, "low": course.low, "high": course.high},
+        "pf_over_time": {"t": TIMES * model.end, "pf": course.value, "low": course.low, "high": course.high},
         "first_loading": {"pf": causes.value[0], "low": causes.low[0], "high": causes.high[0]},
     }
     modes = tuple(
