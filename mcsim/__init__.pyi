@@ -7,6 +7,9 @@ from .models.fatigue import RainflowCounter as RainflowCounter
 from .models.fatigue import SNCurve as SNCurve
 from .models.fatigue import rainflow as rainflow
 from .models.fatigue import scatter_factor as scatter_factor
+from .models.frames import Frame as Frame
+from .models.frames import Load as Load
+from .models.frames import Member as Member
 from .models.limit_state import LimitState as LimitState
 from .models.processes import Blocks as Blocks
 from .models.processes import GaussianProcess as GaussianProcess

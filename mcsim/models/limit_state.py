@@ -18,7 +18,7 @@ from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.files.keys import Section
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Findings, Mode
+from mcsim.statistics.estimate import Bound, Findings, Mode
 from mcsim.statistics.tally import Rate, Tally, counted, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
@@ -150,7 +150,16 @@ class LimitState(Model):
                 )
             ]
         notes = [f"The function could not be traced, and ran through {self.engine}."] * self.opaque
-        return Findings(tuple(modes), (), {"engine": self.engine}, tuple(notes), self._warnings())
+        return Findings(tuple(modes), self.bounds, {"engine": self.engine}, tuple(notes), self._warnings())
+
+    @functools.cached_property
+    def bounds(self) -> tuple[Bound, ...]:
+        """Analytic bounds on a system of modes; none for untraced functions, whose calls the user may be counting."""
+        if len(self.modes) < 2 or self.opaque:
+            return ()
+        from mcsim.models.mode_bounds import mode_bounds
+
+        return mode_bounds(self.joint, [mode for mode in self.modes if isinstance(mode, Expr)], self.fail_count)
 
     def _warnings(self) -> tuple[str, ...]:
         warnings = []
@@ -164,14 +173,14 @@ class LimitState(Model):
     @functools.cached_property
     def _branch_program(self) -> Program:
         graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
-        system = [_kth_smallest(graphs, self.fail_count)] * (self.fail_count > 1)
-        return self.joint.program(system + branches_of(graphs)[:MAX_MODES])
+        return self.joint.program(branches_of(graphs)[:MAX_MODES])
 
     def branches(self, u: Floats) -> Floats:
-        if not self._boxes:
-            return self._branch_program(u)
-        system, modes = self.system_and_modes(u)
-        return modes if self.fail_count == 1 else np.vstack([system, modes])
+        return self.system_and_modes(u)[1] if self._boxes or self.fail_count > 1 else self._branch_program(u)
+
+    @property
+    def branches_to_fail(self) -> int:
+        return self.fail_count
 
 
 def _kth_smallest(margins: Sequence[Expr], k: int) -> Expr:

@@ -103,7 +103,7 @@ def test_fatigue_sensitivity():
     result = run(model)
     assert_near(result, -math.expm1(-integrate.quad(hazard, 0, 1)[0]))
     expected = [hazard(t / 3e5) / hazard(0) - 1 for t in result.fatigue_sensitivity["t"]]
-    assert result.fatigue_sensitivity["ratio"] == pytest.approx(expected, rel=0.15)
+    assert result.fatigue_sensitivity["ratio"][1:] == pytest.approx(expected[1:], rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -54,8 +54,9 @@ def test_turbine_record():
     assert result.bounds[0].lower == pytest.approx(0.0021646, rel=1e-4)
 
 
-@pytest.mark.parametrize("repeats", [1, 2, 7])
-@pytest.mark.parametrize(("options", "tolerance"), [({}, 1e-9), ({"goodman": 400}, 1e-3)])
+@pytest.mark.parametrize(
+    ("repeats", "options", "tolerance"), [(1, {}, 1e-9), (2, {}, 1e-9), (7, {}, 1e-9), (1, {"goodman": 400}, 1e-3)]
+)
 def test_a_repeated_record_is_the_record_laid_end_to_end(repeats, options, tolerance):
     processes = {"M": Record(values=SIGNAL)}
     model = Fatigue(

@@ -70,12 +70,12 @@ class CrackGrowth(LifeModel):
         )
         if self._log_critical is not None and at_medians(self._log_critical - self._log_initial) <= 0:
             raise ModelError("critical must be deeper than initial")
-        self._geometry = to_graph("geometry", self.geometry, {DEPTH: symbol(DEPTH), **scope})
+        self._geometry = to_graph("geometry", self.geometry, {**scope, DEPTH: symbol(DEPTH)})
         self._check_geometry()
         self._prepare()
 
     def _check_geometry(self) -> None:
-        if DEPTH in self.joint.scope and not self._geometry.is_constant:
+        if DEPTH in self.joint.scope and self._varies:
             raise ModelError(f"a variable may not be named {DEPTH!r}, which geometry uses for the crack's depth")
         if self._varies and self._log_critical is None:
             raise ModelError("critical is missing: it is the depth up to which geometry holds")

@@ -157,6 +157,7 @@ def counted_spectrum(
 ) -> tuple[Spectrum, str]:
     """The cycles of offset + scale * history, from the history's own; and a remark if they had to be merged."""
     offset, scale, _ = stress
+    ranges, means, counts = (column[counts > 0] for column in (ranges, means, counts))
     merged = f" Like cycles are merged into at most {MOST_BLOCKS:,} classes."
     if not rule.power or all(each.is_constant for each in (offset, scale, rule.ultimate)):
         if rule.power:
