@@ -108,7 +108,7 @@ class LifeModel(Model):
             self.lives = history_lives(self)
 
     def _refuse_unused(self) -> None:
-        reasons = {}
+        reasons: dict[str, str] = {}
         if self.stress is None:
             reasons |= dict.fromkeys(("processes", "route"), "beside ranges; it goes with stress")
         else:

@@ -131,7 +131,7 @@ def _trimmed(ranges: Floats, means: Floats, whole: int, total: int, residue: str
 
 def _as_signal(signal: Any) -> Floats:
     if isinstance(signal, np.ma.MaskedArray):
-        signal = signal.astype(float).filled(np.nan)
+        signal = np.ma.filled(signal.astype(float), np.nan)
     try:
         values = np.asarray(signal)
         if values.dtype == object and values.ndim == 1 and not any(isinstance(each, str) for each in values):

@@ -48,15 +48,13 @@ class Peaks:
         log_count = log_of(maximum(self.count, 1.0))
         log_rates = [log_count + tabulated(_log_hazard, level) for level in levels]
         limit = exp(tabulated(_log_hazard, symbol(PEAK_INPUT)))
-        reached, last = ZERO, None
+        reached = ZERO
+        last: tuple[Expr, ...] = ()
         for (start, log_rate), (end, next_rate) in itertools.pairwise(zip(times, log_rates, strict=True)):
             width, rise = end - start, next_rate - log_rate
             step = (reached, start, width, log_rate, rise)
-            last = (
-                step if last is None else tuple(where(reached < limit, a, b) for a, b in zip(step, last, strict=True))
-            )
+            last = tuple(where(reached < limit, a, b) for a, b in zip(step, last, strict=True)) if last else step
             reached = reached + width * exp(log_rate) * growth(rise, 1.0)
-        assert last is not None
         before, start, width, log_rate, rise = last
         steady = (limit - before) / maximum(width * exp(log_rate), TINY)
         part = clip(where(abs(rise) < 1e-9, steady, apply("log1p", maximum(rise * steady, -1.0)) / rise), 0.0, 1.0)

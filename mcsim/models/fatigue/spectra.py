@@ -173,7 +173,7 @@ def scaled_spectrum(ranges: Floats, counts: Floats, log_scale: Expr, log_count: 
     if not useful.any():
         return Blocks([log_of(0.0)], [log_of(0.0)])
     ranges, index = np.unique(ranges[useful], return_inverse=True)
-    counts = np.bincount(index, counts[useful])
+    counts = np.bincount(index, counts[useful]).astype(float)
     if _has_fixed_slopes(law) and len(ranges) > 1:
         return Scaled(ranges, counts, log_scale, log_count)
     ranges, _, counts = condensed(ranges, np.zeros_like(ranges), counts, law)
@@ -234,5 +234,5 @@ def condensed(ranges: Floats, means: Floats, counts: Floats, law: PowerLaw) -> t
         if len(groups) <= MOST_BLOCKS:
             break
         classes = math.floor(0.8 * classes)
-    number, weight = np.bincount(index, counts), np.bincount(index, weights)
+    number, weight = np.bincount(index, counts).astype(float), np.bincount(index, weights)
     return largest * (weight / number) ** (1 / m), np.bincount(index, weights * means) / weight, number
