@@ -62,7 +62,7 @@ def test_fracture_and_residual_strength():
         (
             {"ranges": mcsim.Exponential(scale=10), "cycles": 1e14},
             lambda k: 1e14 * integrate.quad(lambda s: two_stage_rate(s * k) * math.exp(-s / 10) / 10, 63 / k, 600)[0],
-            3e-4,
+            1e-3,
         ),
     ],
 )

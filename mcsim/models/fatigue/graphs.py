@@ -177,6 +177,8 @@ def _combined(node: Expr, parts: list[Affine]) -> Affine | None:
         return Affine(ZERO if is_zero(first.offset) else rebuild(node, offsets), scale, first.core)
     elif node.op == "multiply" and all(map(is_zero, offsets)):
         return Affine(ZERO, parts[0].scale * parts[1].scale, parts[0].core * parts[1].core)
+    elif node.op == "exp" and first.scale.is_constant:
+        return Affine(ZERO, exp(first.offset), exp(first.scale * first.core))
     elif node.op == "absolute" and is_zero(first.offset):
         return Affine(ZERO, first.scale if is_positive(first.scale) else abs(first.scale), abs(first.core))
     return None

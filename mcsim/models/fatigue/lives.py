@@ -180,6 +180,8 @@ class FormulaLives(Lives):
             steps, finer = 2 * steps, self._build(2 * steps)
             finer_lives = Program(finer[1:2], inputs)(probes)[0]
             useful = (np.abs(lives) < LONGEST_LOG / 3) & np.isfinite(finer_lives)
+            # The shorter lives decide pf. The longer ones, near a threshold, are the slowest to settle.
+            useful &= lives <= max(np.median(lives[useful]) if useful.any() else 0.0, 1.0)
             change = float(np.abs(finer_lives[useful] - lives[useful]).mean()) if useful.any() else 0.0
             if change < _TOLERANCE / 10:
                 return graphs, change
