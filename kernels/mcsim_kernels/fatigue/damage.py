@@ -16,10 +16,10 @@ from numba import uint64
 from mcsim_kernels.elementary import vector_exp, vector_log
 from mcsim_kernels.fatigue.lives import LEAST_RESERVE
 from mcsim_kernels.fatigue.rainflow import close_cycles, find_reversals
-from mcsim_kernels.histories.layout import CHUNK, DURATION, Floats, Walker, borrowing
+from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, Floats, Walker, borrowing
 from mcsim_kernels.histories.path import TIMES, VALUES, next_points
 from mcsim_kernels.histories.walk import start_life
-from mcsim_kernels.jit import inline, kernel
+from mcsim_kernels.jit import inline, lean_kernel
 
 #: What does damage: cycles, or the level over time, read as samples of a smooth path or as straight between points.
 CYCLES, SAMPLED_LEVEL, STRAIGHT_LEVEL = range(3)
@@ -108,10 +108,11 @@ def _live(w: Walker, rule: Rule, detail: Floats, space: Floats, out: Floats) -> 
     out[END], out[DAMAGE], out[RESERVE], out[OVERLOADED] = math.inf, 0.0, math.inf, 0.0
     while True:
         if start == count:
+            if w.status[ENDED]:
+                return True
             start, count = 0, next_points(w)
             span = count
-            if count == 0:
-                return True
+            continue
         stop = min(start + span, count)
         size = find_reversals(values, np.int64(start), stop, work)
         if size < 0:
@@ -156,7 +157,7 @@ def _live(w: Walker, rule: Rule, detail: Floats, space: Floats, out: Floats) -> 
                 stack[i] = stack[i + dropped]
 
 
-@kernel
+@lean_kernel
 def simulate_damage(w: Walker, lives: Floats, rule: Rule, details: Floats, space: Floats, results: Floats) -> int:
     """Fill a row of `results` for each life. Returns the life whose stress is NaN, or -1."""
     for i in range(lives.shape[0]):
@@ -166,13 +167,13 @@ def simulate_damage(w: Walker, lives: Floats, rule: Rule, details: Floats, space
     return -1
 
 
-@kernel
+@lean_kernel
 def fill_path(w: Walker, life: Floats, fresh: bool, out: Floats) -> int:
     """The next times and values of a life, begun now if `fresh`, in as many chunks as fit. Returns their number."""
     if fresh:
         start_life(w, life)
-    size, count = 0, 1
-    while count and size + CHUNK < out.shape[1]:
+    size = 0
+    while not w.status[ENDED] and size + CHUNK < out.shape[1]:
         count = next_points(w)
         for i in range(uint64(count)):
             out[0, uint64(size) + i], out[1, uint64(size) + i] = w.points[TIMES, i], w.points[VALUES, i]
