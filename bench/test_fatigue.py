@@ -71,7 +71,7 @@ def fft_and_pylife(lives, points, batch=64):
 
 def test_random_history(race):
     model, lives = mcsim.load(CASES / "fatigue/random_history.toml"), 20_000
-    # Sampled peaks are low: the damage is 2 % short at 2,048 points a life, and 0.15 % at 8,192, as mcsim's is.
+    # Sampled peaks are low: the damage is 5 % short at 2,048 points a life and 0.3 % at 8,192; mcsim's is 0.03 %.
     baselines = {
         f"scipy.fft of {points:,} points and pyLife": Work(lambda points=points: fft_and_pylife(1024, points), 1024)
         for points in (8192, 2048)

@@ -79,7 +79,8 @@ def test_blocks_across_knee_and_cutoff(ranges):
 def test_a_search_finds_its_way_from_under_the_cutoff():
     variables = {"S": LogNormal(mu=math.log(30), sigma=0.1)}
     model = Fatigue(ranges="S", cycles=1e12, curve={"m": 3, "k": 1e12, "cutoff": 50}, variables=variables)
-    assert mcsim.simulate(model, method="form").beta == pytest.approx(math.log(50 / 30) / 0.1, rel=1e-4)
+    assert np.all(np.diff(model.margins(np.linspace(0, 8, 50)[None])) < 0)
+    assert_near(run(model, 20_000, "importance"), special.ndtr(math.log(30 / 50) / 0.1))
     assert run(model, 1000).life["at_medians"] is None
     assert run(Fatigue(ranges=50, cycles=1e12, curve=model.curve), 10).pf == 1
 

@@ -7,11 +7,15 @@ import pickle
 import numpy as np
 import pytest
 from scipy import special, stats
+from scipy.signal import resample
 
 import mcsim
 from mcsim import Fatigue, GaussianProcess, LogNormal, Normal, Record, SNCurve
 from mcsim.models.fatigue import long_lives
+from mcsim.models.processes import History
 from mcsim.stream import Stream
+from mcsim.variables.joint import Joint
+from mcsim_kernels.fatigue.damage import SPACE, fill_path
 from support import CASES, DATA, assert_near, reference
 
 BAND = {"hz": [0.1, 0.5], "density": [1, 1]}
@@ -226,3 +230,13 @@ def test_bad_models(change, message):
     given = {"stress": "X", "processes": WAVES, "duration": 100, "curve": EUROCODE, "variables": B}
     with pytest.raises(mcsim.ModelError, match=message):
         run(Fatigue(**given | change), 10)
+
+
+def test_peaks_between_samples_keep_their_damage():
+    """Against the same samples, interpolated to 32 times as many by a Fourier transform."""
+    history = History("X", WAVES, Joint({}), 6000, name="stress")
+    life, sharp = history.lives(np.zeros((0, 1)))[0], np.zeros((2, 20_000))
+    size = fill_path(history.walker(Stream(1)), life, True, np.zeros(SPACE), sharp)
+    fine = resample(history.path(history.walker(Stream(1), peaks=False), life)[1], 32 * size)
+    loads = [mcsim.rainflow(path).equivalent_range(3, 1) for path in (sharp[1, 99 : size - 99], fine[3168:-3199])]
+    assert loads[0] == pytest.approx(loads[1], rel=1e-4)

@@ -15,9 +15,10 @@ from numba import uint64
 
 from mcsim_kernels.elementary import vector_exp, vector_log
 from mcsim_kernels.fatigue.lives import LEAST_RESERVE
+from mcsim_kernels.fatigue.peaks import PEAK_SPACE, next_sharp_points
 from mcsim_kernels.fatigue.rainflow import close_cycles, find_reversals
 from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, Floats, Walker, borrowing
-from mcsim_kernels.histories.path import TIMES, VALUES, next_points
+from mcsim_kernels.histories.path import TIMES, VALUES
 from mcsim_kernels.histories.walk import start_life
 from mcsim_kernels.jit import inline, lean_kernel
 
@@ -29,8 +30,8 @@ END, DAMAGE, RESERVE, OVERLOADED = range(4)
 # A longer residue loses its older half, as half cycles. Only an even or dying oscillation leaves one so long.
 _DEEPEST = 1024
 #: The shape of the work space, and its rows.
-SPACE = (5, _DEEPEST + 2 * CHUNK)
-_REVERSALS, _STACK, _SAVED, _RANGES, _MEANS = range(5)
+SPACE = (6, max(_DEEPEST + 2 * CHUNK, PEAK_SPACE))
+_REVERSALS, _STACK, _SAVED, _RANGES, _MEANS, _PEAKS = range(6)
 
 
 class Rule(NamedTuple):
@@ -110,7 +111,7 @@ def _live(w: Walker, rule: Rule, detail: Floats, space: Floats, out: Floats) -> 
         if start == count:
             if w.status[ENDED]:
                 return True
-            start, count = 0, next_points(w)
+            start, count = 0, next_sharp_points(w, space[_PEAKS])
             span = count
             continue
         stop = min(start + span, count)
@@ -168,13 +169,13 @@ def simulate_damage(w: Walker, lives: Floats, rule: Rule, details: Floats, space
 
 
 @lean_kernel
-def fill_path(w: Walker, life: Floats, fresh: bool, out: Floats) -> int:
+def fill_path(w: Walker, life: Floats, fresh: bool, space: Floats, out: Floats) -> int:
     """The next times and values of a life, begun now if `fresh`, in as many chunks as fit. Returns their number."""
     if fresh:
         start_life(w, life)
     size = 0
     while not w.status[ENDED] and size + CHUNK < out.shape[1]:
-        count = next_points(w)
+        count = next_sharp_points(w, space[_PEAKS])
         for i in range(uint64(count)):
             out[0, uint64(size) + i], out[1, uint64(size) + i] = w.points[TIMES, i], w.points[VALUES, i]
         size += count

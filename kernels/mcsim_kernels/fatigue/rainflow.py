@@ -47,7 +47,7 @@ def less_bits(_typing: Any, values: Any, left: Any, right: Any) -> Any:
 
 
 @inline
-def _first_bits(count: int) -> Any:
+def first_bits(count: int) -> Any:
     """A word with its lowest `count` bits set, for any count."""
     return ~uint64(0) if count >= WORD else (uint64(1) << uint64(max(count, 0))) - uint64(1)
 
@@ -102,8 +102,8 @@ def _take_closed_pairs(work: Floats, size: int, ranges: Floats, means: Floats, f
     kept, shrank, taken = 0, uint64(0), uint64(0)
     for start in range(0, size, WORD):
         shrinks = (peaks & less_bits(work, start + 2, start)) | (~peaks & less_bits(work, start, start + 2))
-        closed = ((shrinks << uint64(1)) | shrank) & ~shrinks & _first_bits(size - 2 - start)
-        staying = ~(closed | (closed << uint64(1)) | taken) & _first_bits(size - start)
+        closed = ((shrinks << uint64(1)) | shrank) & ~shrinks & first_bits(size - 2 - start)
+        staying = ~(closed | (closed << uint64(1)) | taken) & first_bits(size - start)
         shrank, taken = shrinks >> uint64(WORD - 1), closed >> uint64(WORD - 1)
         while closed:
             i = uint64(start + lowest_set_bit(closed))

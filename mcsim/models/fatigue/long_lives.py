@@ -15,7 +15,7 @@ from mcsim.models.fatigue.loads import Load, counted_spectrum, level_spectrum
 from mcsim.models.processes import History, Process, Record
 from mcsim.models.processes.base import TIME, Source
 from mcsim.stream import PREPARATION, Stream
-from mcsim_kernels.fatigue.damage import fill_path
+from mcsim_kernels.fatigue.damage import SPACE, fill_path
 
 if TYPE_CHECKING:
     from mcsim.models.fatigue.base import LifeModel
@@ -125,14 +125,14 @@ def survey(model: LifeModel, history: History, offset: float = 0.0, scale: float
     walker, life = history.walker(Stream(0, PREPARATION, 1 + key), peaks=not model.by_level), history.lives(u)[0]
     straight = all(source.frequency is source.volatility is None for source in history.sources.values())
     counter, buffer, m = RainflowCounter(), np.empty((2, _WINDOW)), at_medians(model.law.slopes[-1])
-    classes, last, windows = None, np.empty((2, 0)), []
+    classes, last, windows, space = None, np.empty((2, 0)), [], np.zeros(SPACE)
 
     def add(cycles: Cycles) -> float:
         assert classes is not None
         classes.add(cycles.ranges, cycles.means, cycles.counts)
         return float(cycles.counts @ weights(cycles.ranges, m, offset, scale, model.by_level))
 
-    while size := fill_path(walker, life, classes is None, buffer):
+    while size := fill_path(walker, life, classes is None, space, buffer):
         times, values = points = np.hstack([last, buffer[:, :size]])
         if not np.isfinite(values).all():
             raise history.undefined(walker, u[:, 0])
