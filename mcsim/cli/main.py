@@ -18,6 +18,7 @@ _COMMANDS = {
     "validate": "check this installation against models with known answers",
     "design": "sweep a constant, size for a target, or find least cost or load factors",
     "fit": "fit a distribution or an S-N line to a column of a data file",
+    "cycles": "count the rainflow cycles in a column of a data file",
 }
 
 
