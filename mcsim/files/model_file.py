@@ -21,6 +21,9 @@ MAX_BYTES = 2_000_000
 _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "frame": ("mcsim.models.frames", ()),
     "limit_state": ("mcsim.models.limit_state", ()),
+    "fatigue": ("mcsim.models.fatigue", ("processes",)),
+    "crack_growth": ("mcsim.models.fatigue", ("processes",)),
+    "exceedance": ("mcsim.models.exceedance", ("processes",)),
 }
 _COMMON = ("title", "variables", "correlations", "run")
 _OPTION_NAMES = {"jobs": "n_jobs"}
