@@ -16,7 +16,6 @@ from .errors import ModelError as ModelError
 from .files.model_file import load as load
 from .files.saved import load_result as load_result
 from .models.exceedance import Exceedance as Exceedance
-from .models.exceedance import Exceedance as Exceedance
 from .models.fatigue import CrackGrowth as CrackGrowth
 from .models.fatigue import Fatigue as Fatigue
 from .models.fatigue import RainflowCounter as RainflowCounter
@@ -27,8 +26,6 @@ from .models.frames import Frame as Frame
 from .models.frames import Load as Load
 from .models.frames import Member as Member
 from .models.limit_state import LimitState as LimitState
-from .report import plot as plot
-from .report import write_report as write_report
 from .models.processes import Blocks as Blocks
 from .models.processes import GaussianProcess as GaussianProcess
 from .models.processes import Oscillator as Oscillator
@@ -37,6 +34,8 @@ from .models.processes import Record as Record
 from .models.processes import Renewal as Renewal
 from .models.processes import Spectrum as Spectrum
 from .models.processes import Traffic as Traffic
+from .report import plot as plot
+from .report import write_report as write_report
 from .simulation import simulate as simulate
 from .statistics.estimate import Estimate as Estimate
 from .statistics.intervals import binomial_interval as binomial_interval
