@@ -17,6 +17,7 @@ from mcsim.data.sn import SNFit, fit_sn
 from mcsim.data.sn_file import read_tests
 from mcsim.errors import ModelError, choice, located
 from mcsim.files.table import read_column, read_record
+from mcsim.report.command import add_report_option, check_report, report
 from mcsim.variables.joint import check_name
 
 _HELD = ("loc", "low", "high")
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--high", type=float, help="beta's upper bound (default: 1)")
     add("--name", help="the variable's name in the line for a model file")
     add("--json", action="store_true", help="print the result as JSON")
+    add_report_option(parser)
     add = parser.add_argument_group("extremes of a record").add_argument
     add("--annual", action="store_true", default=None, help="fit each calendar year's maximum (default law: gev)")
     add("--min-coverage", type=float, metavar="SHARE", help="leave out years with less than this share of their days")
@@ -67,6 +69,7 @@ def run(args: argparse.Namespace) -> int:
     way = _way(args)
     name = args.name or ("K" if way == "sn" else "X")
     check_name("variable", name)
+    check_report(args)
     with collected_warnings() as notes:
         result = _fit_line(args) if way == "sn" else _fit_law(args, way)
     result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
@@ -75,6 +78,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(f"{result}\n\nFor a model file:\n{result.model_line(name)}")
     warn(result.warnings)
+    report(args, result, data_file=args.file, name=args.name or "", column=str(args.column or ""))
     return 0
 
 

@@ -8,6 +8,7 @@ from mcsim.cli.output import warn
 from mcsim.cli.run_options import add_run_options, run_options
 from mcsim.errors import located
 from mcsim.files.model_file import load
+from mcsim.report.command import add_report_option, check_report, report
 from mcsim.simulation import simulate
 
 
@@ -15,14 +16,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a TOML model file")
     add_run_options(parser)
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    add_report_option(parser)
     parser.add_argument("--checkpoint", metavar="FILE", help="save to FILE every second, and resume from it")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, such as tcp://host:8786")
 
 
 def run(args: argparse.Namespace) -> int:
     model = load(args.file)
+    check_report(args)
     with located(args.file):
         result = simulate(model, checkpoint=args.checkpoint, scheduler=args.scheduler, **run_options(args))
     print(result.to_json() if args.json else result)
     warn(result.warnings)
+    report(args, result, model=model)
     return 130 if result.status == "interrupted" else 0

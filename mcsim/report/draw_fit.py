@@ -1,0 +1,155 @@
+"""Fitted laws and S-N lines against their data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from scipy.special import ndtr, ndtri
+
+from mcsim.arrays import Floats
+from mcsim.report import canvas
+from mcsim.report.canvas import BLUE, GREY, ORANGE, PALE_BLUE, RED, Picture
+from mcsim.report.subject import Subject
+from mcsim.report.tables import level
+
+MOST_FITS = 12
+_MOST_POINTS = 400
+_LEVELS = (0.0001, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999)
+_POINTS: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 3, "linestyle": "", "label": "Data"}
+
+
+def pictures(subject: Subject) -> Iterator[Picture]:
+    result, name = subject.result, subject.name or subject.column or "Value"
+    if subject.sort == "sn":
+        caption = "The fitted line, and the lives that 95 % and 5 % of specimens outlast if that line is true."
+        yield Picture("fit", "S-N line and tests", caption, partial(_sn_line, result), 3.6)
+    elif subject.sort == "fit":
+        title, draw = f"{result.dist} fitted to {len(result.data):,} values", partial(_fit, result, name)
+        yield Picture("fit", title, _caption(bool(result.return_levels)), draw, 3.0)
+    elif subject.sort == "variable":
+        yield _of_variable(result, name, "")
+    for name, variable in list(subject.fitted_variables.items())[:MOST_FITS]:
+        yield _of_variable(variable, name, f"{name}: ")
+
+
+def _caption(by_period: bool) -> str:
+    right = "the level reached once in each return period" if by_period else "the same on normal probability paper"
+    return f"Left: the data and the fitted density. Right: {right}. Points stand at Gringorten's positions."
+
+
+def _of_variable(variable: Any, name: str, prefix: str) -> Picture:
+    how = "fitted to" if variable.prior is None else "from a prior and"
+    caption = _caption(False) + " The law is shown before truncate and max_of." * bool(
+        variable.truncate is not None or variable.max_of is not None
+    )
+    title = f"{prefix}{variable.dist} {how} {len(variable.data):,} values"
+    return Picture("fit", title, caption, partial(_variable, variable, name), 2.8)
+
+
+def _fit(fit: Any, name: str, panel: FigureBase) -> None:
+    left, right = panel.subplots(1, 2)
+    scores = _scores(len(fit.data))
+    _density(left, fit.data, scores, fit.law.ppf(ndtr(scores)), name)
+    if fit.return_levels:
+        _return_levels(right, fit, name)
+    else:
+        _paper(right, fit.data, scores, fit.law.ppf(ndtr(scores)), name)
+    canvas.legend_below(panel)
+
+
+def _variable(variable: Any, name: str, panel: FigureBase) -> None:
+    from mcsim.data.predictive import Predictive
+    from mcsim.files.distributions import DISTRIBUTIONS
+
+    left, right = panel.subplots(1, 2)
+    scores = _scores(len(variable.data))
+    values = DISTRIBUTIONS[variable.dist](**variable.parameters).from_normal(scores)
+    _density(left, variable.data, scores, values, name)
+    _paper(right, variable.data, scores, values, name)
+    if variable.predictive:
+        wider = Predictive(variable.posterior).from_normal(scores)
+        right.set_ylim(right.get_ylim())
+        right.plot(scores, wider, "--", color=ORANGE, label="Predictive law, which runs use")
+    canvas.legend_below(panel)
+
+
+def _scores(count: int) -> Floats:
+    """Normal scores that reach a little beyond the data."""
+    reach = max(3.1, 0.2 - ndtri(0.5 / max(count, 1)))
+    return np.linspace(-reach, reach, 241)
+
+
+def _positions(data: Floats) -> tuple[Floats, Floats]:
+    """Sorted values and Gringorten's probabilities. Of many, those are kept that can be told apart, ends included."""
+    count = len(data)
+    probabilities = (np.arange(count) + 0.56) / (count + 0.12)
+    kept = np.arange(count)
+    if count > _MOST_POINTS:
+        ranks = np.geomspace(1, count / 2, _MOST_POINTS // 2).astype(int) - 1
+        kept = np.union1d(ranks, count - 1 - ranks)
+    return np.sort(data)[kept], probabilities[kept]
+
+
+def _density(axes: Axes, data: Floats, scores: Floats, values: Floats, name: str) -> None:
+    canvas.dress(axes, name, "Density").locator_params("x", nbins=5)
+    with np.errstate(all="ignore"):
+        density = np.diff(ndtr(scores)) / np.diff(values)
+    axes.plot((values[1:] + values[:-1]) / 2, density, color=RED, label="Fitted law")
+    if len(data) > 1 and np.ptp(data):
+        heights, edges = np.histogram(data, int(np.clip(np.sqrt(len(data)) + 1, 4, 50)), density=True)
+        axes.stairs(heights, edges, fill=True, color=PALE_BLUE)
+        # A heavy tail or a pole of the density must not squeeze the data into a corner.
+        reach = 0.6 * np.ptp(data)
+        low, high = axes.get_xlim()
+        if len(data) >= 10:
+            axes.set_xlim(max(low, edges[0] - reach), min(high, edges[-1] + reach))
+            axes.set_ylim(top=min(axes.get_ylim()[1], 2.5 * heights.max()))
+    axes.plot(marks := _positions(data)[0], 0 * marks, "|", color=BLUE, markersize=9)
+    axes.set_ylim(bottom=0)
+
+
+def _paper(axes: Axes, data: Floats, scores: Floats, values: Floats, name: str) -> None:
+    canvas.dress(axes, "Probability of less, %", name)
+    levels = [each for each in _LEVELS if abs(ndtri(each)) <= scores[-1]]
+    axes.set_xticks(ndtri(levels), [f"{100 * each:g}" for each in levels], fontsize="small")
+    points, probabilities = _positions(data)
+    axes.plot(ndtri(probabilities), points, **_POINTS)
+    axes.plot(scores, values, color=RED, label="Fitted law")
+    if len(data) >= 10:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, points[0] - np.ptp(points)), min(high, points[-1] + np.ptp(points)))
+
+
+def _return_levels(axes: Axes, fit: Any, name: str) -> None:
+    rate = getattr(fit, "rate", 1.0)  # peaks a year, or one value a period
+    canvas.dress(axes, "Return period" + ", years" * hasattr(fit, "rate"), name, "x")
+    points, probabilities = _positions(fit.data)
+    periods = 1 / (rate * (1 - probabilities))
+    axes.plot(periods, points, **_POINTS)
+    grid = np.geomspace(periods[0], 1.5 * max(periods[-1], *(each.period for each in fit.return_levels)), 200)
+    axes.plot(grid, fit.law.isf(1 / (rate * grid)), color=RED, label="Fitted law")
+    bottom, top = axes.get_ylim()
+    for each in fit.return_levels:
+        ends = np.clip(each.ci, bottom - (top - bottom), top + 2 * (top - bottom))
+        axes.plot([each.period] * 2, ends, color=GREY, label=f"{level(fit.confidence)} of a return level")
+        for end, true_end, onward in zip(ends, each.ci, "v^", strict=True):
+            axes.plot(each.period, end, "_" if end == true_end else onward, color=GREY)
+
+
+def _sn_line(fit: Any, panel: FigureBase) -> None:
+    axes = canvas.dress(panel.subplots(), "Cycles", "Stress", "xy")
+    stresses = np.array([fit.stresses.min() / 1.05, fit.stresses.max() * 1.05])
+    axes.plot(fit.life(stresses), stresses, color=RED, label=f"Median: m = {fit.m:.3g}, log10 k = {fit.log10_k:.4g}")
+    for survival in (0.95, 0.05):
+        axes.plot(fit.life(stresses, survival), stresses, "--", color=RED, linewidth=0.9, label="95 % and 5 % survive")
+    broken, stopped = ~fit.runouts, fit.runouts
+    axes.plot(fit.cycles[broken], fit.stresses[broken], "o", color=BLUE, markersize=4, alpha=0.7, label="Failures")
+    if stopped.any():
+        label = f"{stopped.sum()} run-outs"
+        axes.plot(fit.cycles[stopped], fit.stresses[stopped], ">", color=GREY, markerfacecolor="none", label=label)
+    canvas.legend_below(panel, 4)
