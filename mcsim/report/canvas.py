@@ -56,9 +56,10 @@ class Sheet(Figure):
 def sheet(pictures: Sequence[Picture], title: str) -> Figure:
     """The pictures one below another, in the user's style."""
     heights = [picture.height + _HEADING for picture in pictures]
-    figure = _blank(1.15 * WIDTH, 1.15 * sum(heights) + _HEADING * bool(title))
+    title = shortened(title, 76, lines=2)
+    figure = _blank(1.15 * WIDTH, 1.15 * sum(heights) + _HEADING * len(title.splitlines()))
     if title:
-        figure.suptitle(shortened(title, 76), fontweight="bold")
+        figure.suptitle(title, fontweight="bold")
     panels = figure.subfigures(len(pictures), squeeze=False, height_ratios=heights)[:, 0]
     for picture, panel in zip(pictures, panels, strict=True):
         panel.suptitle(shortened(picture.title, 80), x=0.01, ha="left", fontsize="medium", fontweight="bold")
@@ -90,7 +91,7 @@ def _blank(width: float, height: float) -> Figure:
 
 
 def _tick_text(value: float, plain: bool) -> str:
-    if plain or not value:
+    if plain or value in (0, 1):
         return f"{value:.10g}"
     mantissa, _, exponent = f"{value:.8e}".partition("e")
     return f"{float(mantissa):.9g}e{int(exponent)}"

@@ -65,17 +65,17 @@ def _on_curve(histogram: Mapping[str, Any], curve: Mapping[str, Any] | None, pan
     least, most, top = max(counts[counts > 0].min() / 3, min(_FEWEST_CYCLES, counts.max() / 10)), above[0], edges[-1]
     bars = np.maximum(counts, least)
     axes.stairs(bars, edges, orientation="horizontal", baseline=least, fill=True, color=PALE_BLUE, label="In each bin")
-    axes.plot(np.repeat(above, 2), np.repeat(edges, 2)[1:-1], color=BLUE, label="In that bin or above")
+    steps = np.maximum(np.append(np.repeat(above, 2), 0), least / 2)
+    axes.plot(steps, np.repeat(edges, 2)[1:], color=BLUE, label="In that bin or above")
     if curve and len(curve["ranges"]):
         ranges, lives = canvas.columns(curve, "ranges", "cycles")
         # Far enough right to show the curve's knees, but not the endless lives of the smallest ranges.
         most, top = max(most, min(lives.max(), 1e4 * lives.min())), max(top, ranges[-1])
-        least = min(least, lives.min() / 3)
         if (curve["cutoff"] or 0) > 0.99 * ranges[0]:
             most = max(most, lives[0])
             ranges, lives = np.append(ranges[0], ranges), np.append(1e3 * most, lives)
         axes.plot(lives, ranges, color=RED, linewidth=1.8, label="S-N curve")
-    axes.set(xlim=(least, 10 * most), ylim=(edges[0], 1.1 * top))
+    axes.set(xlim=(least, 10 * most), ylim=(max(edges[0], edges[np.argmax(counts > 0)] / 4), 1.1 * top))
     canvas.legend_below(panel)
 
 

@@ -17,8 +17,9 @@ from mcsim.report.canvas import BLUE, GREY, ORANGE, PALE_BLUE, RED, Picture
 from mcsim.report.subject import Subject
 from mcsim.report.tables import level
 
-MOST_FITS = 12
-_MOST_POINTS = 400
+_MOST_FITS, _MOST_POINTS = 12, 400
+#: Fewer values make no histogram, and do not set the scale of a picture.
+_FEWEST_FOR_SCALE = 10
 _LEVELS = (0.0001, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999)
 _POINTS: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 3, "linestyle": "", "label": "Data"}
 
@@ -33,7 +34,7 @@ def pictures(subject: Subject) -> Iterator[Picture]:
         yield Picture("fit", title, _caption(bool(result.return_levels)), draw, 3.0)
     elif subject.sort == "variable":
         yield _of_variable(result, name, "")
-    for name, variable in list(subject.fitted_variables.items())[:MOST_FITS]:
+    for name, variable in list(subject.fitted_variables.items())[:_MOST_FITS]:
         yield _of_variable(variable, name, f"{name}: ")
 
 
@@ -100,27 +101,26 @@ def _density(axes: Axes, data: Floats, scores: Floats, values: Floats, name: str
     with np.errstate(all="ignore"):
         density = np.diff(ndtr(scores)) / np.diff(values)
     axes.plot((values[1:] + values[:-1]) / 2, density, color=RED, label="Fitted law")
-    if len(data) > 1 and np.ptp(data):
+    if len(data) >= _FEWEST_FOR_SCALE and np.ptp(data):
         heights, edges = np.histogram(data, int(np.clip(np.sqrt(len(data)) + 1, 4, 50)), density=True)
         axes.stairs(heights, edges, fill=True, color=PALE_BLUE)
         # A heavy tail or a pole of the density must not squeeze the data into a corner.
         reach = 0.6 * np.ptp(data)
         low, high = axes.get_xlim()
-        if len(data) >= 10:
-            axes.set_xlim(max(low, edges[0] - reach), min(high, edges[-1] + reach))
-            axes.set_ylim(top=min(axes.get_ylim()[1], 2.5 * heights.max()))
+        axes.set_xlim(max(low, edges[0] - reach), min(high, edges[-1] + reach))
+        axes.set_ylim(top=min(axes.get_ylim()[1], 2.5 * heights.max()))
     axes.plot(marks := _positions(data)[0], 0 * marks, "|", color=BLUE, markersize=9)
     axes.set_ylim(bottom=0)
 
 
 def _paper(axes: Axes, data: Floats, scores: Floats, values: Floats, name: str) -> None:
     canvas.dress(axes, "Probability of less, %", name)
-    levels = [each for each in _LEVELS if abs(ndtri(each)) <= scores[-1]]
+    levels = [each for each in _LEVELS if abs(ndtri(each)) <= scores[-1]][:: 1 if scores[-1] < 3.7 else 2]
     axes.set_xticks(ndtri(levels), [f"{100 * each:g}" for each in levels], fontsize="small")
     points, probabilities = _positions(data)
     axes.plot(ndtri(probabilities), points, **_POINTS)
     axes.plot(scores, values, color=RED, label="Fitted law")
-    if len(data) >= 10:
+    if len(data) >= _FEWEST_FOR_SCALE and np.ptp(data):
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, points[0] - np.ptp(points)), min(high, points[-1] + np.ptp(points)))
 

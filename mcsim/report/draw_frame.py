@@ -19,6 +19,7 @@ from mcsim.report.canvas import BLUE, GREEN, GREY, PALE_GREY, RED, Picture
 from mcsim.report.lettering import shortened
 from mcsim.report.subject import Subject
 from mcsim.report.tables import percent
+from mcsim.statistics.estimate import plain
 
 _MOST_DRAWN, _MOST_LABELS = 6, 40
 _LEAST_SHARE = 0.001
@@ -30,6 +31,9 @@ _X, _Y = np.eye(2)
 
 def pictures(subject: Subject) -> Iterator[Picture]:
     details = subject.result.details
+    if "frame" not in details and hasattr(subject.model, "load_factor"):
+        # FORM, SORM and a checkpoint's estimate so far have no findings of the model's; an empty tally needs no rate.
+        details = plain(subject.model.findings({}, None).details)
     if "frame" not in details:
         return
     frame = _Frame(details["frame"])
@@ -108,7 +112,7 @@ class _Frame:
         pins += [at for name, at in self.nodes.items() if all(m["kind"] == "bar" for _, m in self._members_at(name))]
         axes.plot(*np.reshape(pins, (-1, 2)).T, "o", color=BLUE, markerfacecolor="white", markersize=4)
         for name, point in self.nodes.items() if len(self.nodes) <= _MOST_LABELS else ():
-            _label(axes, shortened(name, 14), point, self._free_corner(name), fontweight="bold")
+            _label(axes, shortened(name, 14), point, self._free_side(name), fontweight="bold")
         for (place, nodes, key, sign), texts in self._grouped_loads().items():
             text = shortened(", ".join(texts), 30, lines=2) if len(self.loads) <= _MOST_LABELS else ""
             points = np.array([self.nodes[name] for name in nodes])
@@ -118,10 +122,11 @@ class _Frame:
             else:
                 self._arrows(axes, place, points, sign * np.array(_DIRECTIONS[key]), text)
 
-    def _free_corner(self, name: str) -> Floats:
-        """The diagonal farthest from the node's members; loads come from above and supports stand below."""
-        corners = np.array([(1, -1), (-1, -1), (1, 1), (-1, 1)])[:: -1 if name in self.supports else 1]
-        return corners[np.argmin((corners @ self._spokes(name).T).max(axis=1, initial=0).round(1).clip(1))]
+    def _free_side(self, name: str) -> Floats:
+        """The side farthest from the node's members; loads come from above and supports stand below."""
+        sides = [(-1, 1), (1, 1)] if name in self.supports else [(1, -1), (-1, -1), (0, -1.41), (1, 1), (-1, 1)]
+        nearness = (np.array(sides) @ self._spokes(name).T).max(axis=1, initial=0)
+        return np.array(sides[np.argmin(nearness.round(1).clip(1))])
 
     def _grouped_loads(self) -> dict[tuple[str, tuple[str, ...], str, int], list[str]]:
         """The labels of the loads that share an arrow."""
@@ -209,6 +214,7 @@ def _mechanisms(frame: _Frame, mechanisms: list[Any], across: int, panel: Figure
         frame.draw_mechanism(axes, mechanism)
         figures = [percent(mechanism["share"]), "" if mechanism["beta"] is None else f"index {mechanism['beta']:.2f}"]
         name = shortened(mechanism["name"], 102 // across)
+        name = name if name == mechanism["name"] else f"Mechanism {k + 1}"
         axes.set_title(f"{name}\n{', '.join(filter(None, figures))}", fontsize="medium", pad=0)
     canvas.legend_below(panel)
 

@@ -26,14 +26,14 @@ def pictures(subject: Subject) -> Iterator[Picture]:
     result = subject.result
     if "convergence" in result.details:
         caption = "The estimate as the samples grew. The interval covers sampling error, not errors of the model."
-        caption += " Solid lines are rigorous bounds, and dashed ones approximate." * bool(result.bounds)
+        caption += " Level lines are analytic checks: solid if rigorous, dashed if approximate." * bool(result.bounds)
         height = 2.7 + 0.17 * ((len(result.bounds) + 1) // 2)
         yield Picture("convergence", "Convergence", caption, partial(_convergence, result), height)
     if any(mode.share for mode in result.modes):
         caption = "The part of all failures that each mode governs."
         yield _bars("modes", "Shares of the modes", caption, [(mode.name, mode.share) for mode in result.modes])
     if rows := result.details.get("sensitivities"):
-        caption = "How far failure shifts each variable from its usual values, as a share of all such shifts."
+        caption = "How far each is from its usual values in failures, as a share."
         shares = [(row["name"], row["importance"]) for row in rows]
         yield _bars("sensitivities", "Importance of the variables", caption, shares)
     elif (points := result.details.get("design_points")) and points[0]["importance"]:
@@ -44,7 +44,7 @@ def pictures(subject: Subject) -> Iterator[Picture]:
 def _convergence(result: Estimate, panel: FigureBase) -> None:
     samples, pf, low, high = canvas.columns(result.convergence, "samples", "pf", "low", "high")
     bottom, top = _view(result, np.concatenate([pf, low, high]))
-    axes = canvas.dress(panel.subplots(), "Samples", "Failure probability", "xy" if top > 20 * bottom else "x")
+    axes = canvas.dress(panel.subplots(), "Samples", "Failure probability", "xy" if top > 6 * bottom else "x")
     if result.pf:
         canvas.curve_in_band(axes, samples, pf, low, high, (f"Estimate {result.pf:.3e}", level(result.confidence)))
         axes.plot([samples[-1]] * 2, [low[-1], high[-1]], "_-", color=BLUE, linewidth=1)
@@ -53,7 +53,7 @@ def _convergence(result: Estimate, panel: FigureBase) -> None:
         label = f"No failure seen: top of the {level(result.confidence)}"
         axes.plot(samples, high, "v-", color=BLUE, markersize=4, label=label)
         axes.fill_between(samples, bottom, high, color=BLUE, alpha=0.2, linewidth=0)
-    axes.set(xlim=(min(samples[0], samples[-1] / 10), 1.25 * samples[-1]), ylim=(bottom, top))
+    axes.set(xlim=(min(samples[0], samples[-1] / 2), 1.25 * samples[-1]), ylim=(bottom, top))
     for bound, colour in zip(result.bounds, itertools.cycle((GREEN, ORANGE, PURPLE, RED, canvas.GREY))):
         _bound(axes, bound, colour)
     canvas.legend_below(panel, 2)
@@ -63,7 +63,7 @@ def _view(result: Estimate, values: np.ndarray) -> tuple[float, float]:
     """The range of pf to show: the run's, less its wildest early limits, and the bounds that are near."""
     centre = result.pf or result.ci[1] or 1.0
     low, high = result.ci[0] or centre / 10, result.ci[1] or centre
-    seen = [low, high, *values[values > low / 10]]
+    seen = [low, high, *values[(values > low / 10) & (values < (10 * high if result.pf else np.inf))]]
     sides = [side for bound in result.bounds for side in (bound.lower, bound.upper) if side]
     seen += [side for side in sides if low / _NEAR < side < high * _NEAR]
     bottom, top = min(seen), max(seen)

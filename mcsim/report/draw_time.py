@@ -28,7 +28,7 @@ def pictures(subject: Subject) -> Iterator[Picture]:
     result, model, details = subject.result, subject.model, subject.result.details
     if "paths" in details or hasattr(model, "sample_paths"):
         processes = details["paths"][0]["processes"] if "paths" in details else model.history.sources
-        caption = "Lives drawn at random, not chosen for failing. A long one is thinned to the highs and lows of g."
+        caption = "Lives drawn at random, not chosen for failing. Long ones are thinned to the extremes of g."
         caption += f" Only the first {_MOST_PROCESSES} processes are shown." * (len(processes) > _MOST_PROCESSES)
         height = 2.0 + 0.9 * min(len(processes), _MOST_PROCESSES)
         yield Picture("histories", "Sample histories", caption, partial(_histories, subject), height)
@@ -111,7 +111,8 @@ def _extreme(result: Estimate, name: str, panel: FigureBase) -> None:
 def _life(result: Estimate, panel: FigureBase) -> None:
     axes = canvas.dress(panel.subplots(), _time_label(result), "Probability of having failed", "xy")
     t, p, low, high = canvas.columns(result.life["cdf"], "t", "pf", "low", "high")
-    _log_probability(axes, t, p, low, high, "Interval")
+    shown = slice(np.searchsorted(p, 0.98 * p[-1]) + 2)  # The last lives may be longer by many powers of ten.
+    _log_probability(axes, t[shown], p[shown], low[shown], high[shown], "Interval")
     if "pf_over_time" in result.details:
         end = result.pf_over_time["t"][-1]
         axes.axvline(end, color=RED, linewidth=1, label=f"Design life, {end:.4g}")

@@ -9,8 +9,6 @@ from collections.abc import Iterable, Sequence
 
 # Control characters, lone surrogates, and the marks that reverse the text after them.
 _HIDDEN = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
-_FIGURE = re.compile(r"[-+<>]? ?[\d.]|not seen|below|above|at most|at least|$")
-_LONGEST_FIGURE = 32
 
 
 class Html(str):
@@ -39,14 +37,11 @@ def tag(name: str, *children: str, css: str = "") -> Html:
     return Html(f"<{opening}>{joined(children)}</{name}>{end}")
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0) -> Html:
-    """Columns of figures, after the first, are aligned right. `total` is the number of rows before any were cut."""
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0, words: Sequence[int] = (0,)) -> Html:
+    """`total` is the number of rows before any were cut. The columns `words` may wrap; the rest hold figures."""
     if not rows:
         return Html()
-    styles = [
-        "figure" if k and all(len(cell) <= _LONGEST_FIGURE and _FIGURE.match(cell) for cell in column) else "words"
-        for k, column in enumerate(zip(*rows, strict=True))
-    ]
+    styles = ["words" if k in words else "figure" for k in range(len(header))]
 
     def line(kind: str, cells: Sequence[str]) -> Html:
         return tag("tr", *(tag(kind, cell, css=style) for cell, style in zip(cells, styles, strict=True)))

@@ -44,21 +44,24 @@ def model_part(model: Any) -> Html:
 def _variables(model: Any) -> Html:
     laws, rows = model.joint.distributions, []
     for name, law in list(laws.items())[:_MOST_VARIABLES]:
-        quantile = law.law(model.joint.scope).from_normal(symbol("x"))
+        # A predictive law may have no moments at all.
+        own = law.with_parameters() if law.kind == "fitted" else law
+        quantile = own.law(model.joint.scope).from_normal(symbol("x"))
         cells = ["", "", ""]  # for a law that depends on other variables
         if inputs_of(quantile) == {"x"}:
-            mean, std = moments_on_grid(evaluate(quantile, {"x": NORMAL_GRID}))
-            mean *= abs(mean) > 1e-9 * std or not np.isfinite(std)
+            values = evaluate(quantile, {"x": NORMAL_GRID})
+            mean, std = moments_on_grid(values)
+            mean = 0.0 if abs(mean) < 1e-9 * np.ptp(values[abs(NORMAL_GRID) < 1]) else mean  # rounding
             figures = (mean, std, std / abs(mean) if mean else np.inf)
             cells = [f"{x:.{digits}g}" if np.isfinite(x) else "" for x, digits in zip(figures, (5, 4, 3), strict=True)]
         rows.append((name, _law_name(law), *cells))
-    return table(("Random variable", "Law", "Mean", "Std", "Cov"), rows, len(laws))
+    return table(("Random variable", "Law", "Mean", "Std", "Cov"), rows, len(laws), words=(0, 1))
 
 
 def _law_name(law: Any) -> str:
     words = [law.kind]
     if law.kind == "fitted":
-        words = [law.dist, f"from {len(law.data):,} values", *["predictive"] * law.predictive]
+        words = [law.dist, f"from {len(law.data):,} values", *["predictive (moments as fitted)"] * law.predictive]
     return ", ".join(words + ["truncated"] * (law.truncate is not None) + ["largest of several"] * bool(law.max_of))
 
 

@@ -31,7 +31,11 @@ def _cards(*cards: tuple[str, str, str]) -> Html:
 
 def _run(subject: Subject) -> list[str]:
     result, interval = subject.result, level(subject.result.confidence)
-    if math.isnan(result.std_error):
+    data = result.details.get("data_uncertainty")
+    interval = f"Simulation error only: {interval}" if data else interval
+    if result.status == "no_design_point":
+        pf = beta = ("not found", "there is no design point")
+    elif math.isnan(result.std_error):
         pf = (f"{result.pf:.3e}", "an approximation, whose error is unknown")
         beta = (f"{result.beta:.3f}", f"by {result.method.upper()}")
     elif result.pf == 0:
@@ -46,12 +50,18 @@ def _run(subject: Subject) -> list[str]:
     rows = [(label, text.replace("+-", "±")) for label, text in headline(result)[2:] if label != "Status"]
     rows.append(("Status", _STATUSES.get(result.status, result.status.replace("_", " "))))
     return [
-        _cards(("Failure probability", *pf), ("Reliability index", *beta)),
+        _cards(("Failure probability", *pf), ("Reliability index", *beta), *_data_card(data)),
         warning_box(result.warnings),
         facts(rows),
         tables.data_uncertainty(result),
         tables.notes(result),
     ]
+
+
+def _data_card(data: Any) -> list[tuple[str, str, str]]:
+    if not data:
+        return []
+    return [("What the data leave unknown of pf", span(*data["ci"], ".1e"), level(data["confidence"]))]
 
 
 def _parameters(fit: Any) -> Html:

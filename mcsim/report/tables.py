@@ -35,12 +35,13 @@ def span(low: float | None, high: float | None, style: str = ".5g") -> str:
 
 
 def modes(result: Estimate, most: int) -> Html:
-    rows = [(*row[:3], row[3].strip()) for row in mode_rows(result, most)]
+    shares = sorted((mode.share for mode in result.modes), reverse=True)
+    rows = [(*row[:3], percent(share)) for row, share in zip(mode_rows(result, most), shares, strict=False)]
     return table(("Mode", "Own pf", level(result.confidence), "Share"), rows, len(result.modes))
 
 
 def bounds(result: Estimate) -> Html:
-    return table(("Analytic check", "pf", "Kind"), [bound_row(bound) for bound in result.bounds])
+    return table(("Analytic check", "pf", "Kind"), [bound_row(bound) for bound in result.bounds], words=(0, 2))
 
 
 def sensitivities(result: Estimate, most: int) -> Html:
@@ -67,7 +68,7 @@ def design_points(result: Estimate, most: int) -> Html:
 def mechanisms(result: Estimate, most: int) -> Html:
     found = result.details.get("mechanisms", [])
     rows = [(each["name"], each["margin"], shown(each["beta"], ".3f")) for each in found[:most]]
-    return table(("Mechanism", "Margin", "First-order index"), rows, len(found))
+    return table(("Mechanism", "Margin", "First-order index"), rows, len(found), words=(0, 1))
 
 
 def lives(result: Estimate) -> Html:
@@ -79,7 +80,7 @@ def lives(result: Estimate) -> Html:
         for share, life, low, high in zip(*columns, strict=True)
         if life is not None
     ]
-    return table(("Share failed", f"By ({result.time_unit})", "Interval"), rows)
+    return table(("Share failed", result.time_unit.capitalize(), "Interval"), rows)
 
 
 def data_uncertainty(result: Estimate) -> Html:
@@ -105,4 +106,4 @@ def _untabulated(lines: tuple[str, ...]) -> Iterator[str]:
     for line in lines:
         in_table = bool(_TABULATED.match(line) or (in_table and re.search(r"  |^and \d+ more$", line)))
         if line and not in_table:
-            yield line
+            yield line.replace("The interval above is", "The run's own interval is")
