@@ -38,7 +38,7 @@ def lines(figure, label):
 )
 def test_each_kind_of_model_from_its_saved_result(name, kinds, tmp_path):
     model = mcsim.load(ROOT / "examples" / f"{name}.toml")
-    crude(model).save(tmp_path / "result.json")
+    crude(model, 3000).save(tmp_path / "result.json")
     result = mcsim.load_result(tmp_path / "result.json")
     figure = mcsim.plot(result, kinds, model=model)
     assert len(figure.subfigs) == len(kinds) and figure._repr_png_().startswith(b"\x89PNG")
@@ -64,7 +64,7 @@ def test_hinges_stand_on_the_deflected_beam():
         loads=[mcsim.Load(member=["$A$", "_B"], qy="-w")],
     )
     for result in (crude(frame), mcsim.simulate(frame, method="form")):
-        wall, span = lines(mcsim.plot(result, "mechanisms", model=frame), "Plastic hinge")
+        wall, span = lines(mcsim.plot(result, "mechanisms", model=frame), "Plastic hinge")[:2]
         assert wall[0] < 0.05 and span[0] == pytest.approx(2 - 2**0.5, abs=0.02) and span[1] < -0.05
     labels = {text.get_text(): text for text in mcsim.plot(result, "frame", model=frame).axes[0].texts}
     assert {"$A$", "_B", "w"} <= labels.keys() and labels["w"].xy[1] > 0 and not labels["$A$"].get_parse_math()

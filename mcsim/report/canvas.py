@@ -58,6 +58,7 @@ def sheet(pictures: Sequence[Picture], title: str) -> Figure:
     heights = [picture.height + _HEADING for picture in pictures]
     title = shortened(title, 76, lines=2)
     figure = _blank(1.15 * WIDTH, 1.15 * sum(heights) + _HEADING * len(title.splitlines()))
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
     if title:
         figure.suptitle(title, fontweight="bold")
     panels = figure.subfigures(len(pictures), squeeze=False, height_ratios=heights)[:, 0]

@@ -21,8 +21,8 @@ from mcsim.report.subject import Subject
 from mcsim.report.tables import percent
 from mcsim.statistics.estimate import plain
 
-_MOST_DRAWN, _MOST_LABELS = 6, 40
-_LEAST_SHARE = 0.001
+_MOST_DRAWN, _MOST_LABELS, _FEW_NODES = 6, 40, 8
+_LEAST_SHARE = 0.01
 _AXIAL = {"tension": ("Bar yields in tension", "-"), "compression": ("Bar yields in compression", (0, (2, 1)))}
 _MARKS = {"mechanism": ("Plastic hinge", "o"), "yield": ("First yield", "s"), "alternating": ("Yields both ways", "D")}
 _DIRECTIONS = {"fx": (1, 0), "qx": (1, 0), "fy": (0, 1), "qy": (0, 1)}
@@ -42,8 +42,9 @@ def pictures(subject: Subject) -> Iterator[Picture]:
     if found := details.get("mechanisms"):
         counted = found[0]["share"] is not None
         drawn = [each for each in found[:_MOST_DRAWN] if not counted or each["share"] >= _LEAST_SHARE] or found[:1]
-        across = min(2 if frame.aspect < 0.4 or len(drawn) == 4 else 3, len(drawn))
-        row = 0.55 + min(frame.aspect * canvas.WIDTH / across, 2.2)
+        fitting = 2 if frame.aspect < 0.4 else 4 if len(frame.nodes) <= _FEW_NODES else 3
+        across = math.ceil(len(drawn) / math.ceil(len(drawn) / fitting))
+        row = 0.4 + min(frame.aspect * canvas.WIDTH / across, 2.2)
         title = "Governing mechanisms" if counted else "Likeliest mechanisms, to first order"
         caption = "Percentages are shares of all failures." if counted else "The run counted no mechanisms."
         caption += " Movements are exaggerated." * any(each["displacements"] for each in drawn)
@@ -167,6 +168,11 @@ class _Frame:
         if moves:
             widths = [1.0 if member["kind"] == "bar" else 1.8 for member in self.members]
             axes.add_collection(LineCollection(lines, colors=BLUE, linewidths=widths, capstyle="round", zorder=3))
+        if len(self.nodes) <= _FEW_NODES:
+            moved = {m["nodes"][end]: line[-end] for m, line in zip(self.members, lines, strict=True) for end in (0, 1)}
+            for name, point in moved.items():
+                side = self._free_side(name) if name in self.supports else _Y
+                _label(axes, shortened(name, 8), point, side, color=GREY, fontsize="small", zorder=6)
         for hinge in hinges:
             k, position = hinge["member"], hinge["position"]
             if hinge["sense"] in _AXIAL:
@@ -202,7 +208,7 @@ def _negated(text: str) -> str:
 
 def _label(axes: Axes, text: str, point: Floats, side: Floats, **style: Any) -> None:
     across, up = np.sign(side).astype(int)
-    place = {"ha": ("center", "left", "right")[across], "va": ("center", "bottom", "top")[up]}
+    place: dict[str, Any] = {"ha": ("center", "left", "right")[across], "va": ("center", "bottom", "top")[up]}
     offset = (4 * across, 4 * up)
     axes.annotate(text, tuple(point), offset, textcoords="offset points", annotation_clip=False, **place, **style)
 
@@ -215,7 +221,7 @@ def _mechanisms(frame: _Frame, mechanisms: list[Any], across: int, panel: Figure
         figures = [percent(mechanism["share"]), "" if mechanism["beta"] is None else f"index {mechanism['beta']:.2f}"]
         name = shortened(mechanism["name"], 102 // across)
         name = name if name == mechanism["name"] else f"Mechanism {k + 1}"
-        axes.set_title(f"{name}\n{', '.join(filter(None, figures))}", fontsize="medium", pad=0)
+        axes.set_title(f"{name}\n{', '.join(filter(None, figures))}", fontsize="medium", pad=5)
     canvas.legend_below(panel)
 
 

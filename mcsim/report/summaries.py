@@ -42,11 +42,11 @@ def _run(subject: Subject) -> list[str]:
         pf = (f"below {result.ci[1]:.2e}", f"{interval}; no failure was seen")
         beta = (f"above {result.beta_ci[0]:.3f}", interval)
     elif result.pf >= 1:
-        pf = ("1", f"{interval} {span(*result.ci, '.9g')}")
+        pf = ("1", f"{interval} {span(result.ci, '.9g')}")
         beta = (f"below {result.beta_ci[1]:.3f}", interval)
     else:
-        pf = (f"{result.pf:.3e}", f"{interval} {span(*result.ci, '.3e')}")
-        beta = (f"{result.beta:.3f}", f"{interval} {span(*result.beta_ci, '.3f')}")
+        pf = (f"{result.pf:.3e}", f"{interval} {span(result.ci, '.3e')}")
+        beta = (f"{result.beta:.3f}", f"{interval} {span(result.beta_ci, '.3f')}")
     rows = [(label, text.replace("+-", "±")) for label, text in headline(result)[2:] if label != "Status"]
     rows.append(("Status", _STATUSES.get(result.status, result.status.replace("_", " "))))
     return [
@@ -61,7 +61,7 @@ def _run(subject: Subject) -> list[str]:
 def _data_card(data: Any) -> list[tuple[str, str, str]]:
     if not data:
         return []
-    return [("What the data leave unknown of pf", span(*data["ci"], ".1e"), level(data["confidence"]))]
+    return [("What the data leave unknown of pf", span(data["ci"], ".1e"), level(data["confidence"]))]
 
 
 def _parameters(fit: Any) -> Html:
@@ -95,7 +95,7 @@ def variable_facts(variable: Any) -> Html:
 
 def _fit(subject: Subject) -> list[str]:
     fit = subject.result
-    levels = [(f"{each.period:g}", shown(each.level), span(*each.ci)) for each in fit.return_levels]
+    levels = [(f"{each.period:g}", shown(each.level), span(each.ci)) for each in fit.return_levels]
     return [
         tag("p", f"{str(fit).splitlines()[0]}."),
         warning_box(fit.warnings),
@@ -112,7 +112,7 @@ def _sn(subject: Subject) -> list[str]:
         tag("p", f"{str(fit).splitlines()[0]}."),
         warning_box(fit.warnings),
         _parameters(fit),
-        facts([(f"{level(fit.confidence)} of m", span(*fit.m_ci, ".4g"))]),
+        facts([(f"{level(fit.confidence)} of m", span(fit.m_ci, ".4g"))]),
         *_model_line(subject, "K"),
     ]
 
@@ -148,7 +148,7 @@ def _design(subject: Subject) -> list[str]:
 def _sweep(subject: Subject) -> list[str]:
     sweep = subject.result
     rows = [
-        (f"{x:.6g}", f"{pf:.4e}" if pf else "not seen", span(low, high, ".3e"), f"{beta:.4f}" * math.isfinite(beta))
+        (f"{x:.6g}", f"{pf:.4e}" if pf else "not seen", span((low, high), ".3e"), f"{beta:.4f}" * math.isfinite(beta))
         for x, pf, low, high, beta in zip(sweep.values, sweep.pf, sweep.low, sweep.high, sweep.beta, strict=True)
     ]
     how, work = str(sweep).split("\n\n")[-2:]

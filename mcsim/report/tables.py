@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mcsim.report.markup import Html, facts, table, tag
@@ -28,7 +28,8 @@ def shown(value: float | None, style: str = ".5g") -> str:
     return "" if value is None or value != value else format(value, style)
 
 
-def span(low: float | None, high: float | None, style: str = ".5g") -> str:
+def span(ends: Sequence[float | None], style: str = ".5g") -> str:
+    low, high = ends
     if not shown(low):
         return f"below {high:{style}}" if shown(high) else ""
     return f"{low:{style}} to {high:{style}}" if shown(high) else f"above {low:{style}}"
@@ -76,7 +77,7 @@ def lives(result: Estimate) -> Html:
         return Html()
     columns = [result.life["quantiles"][key] for key in ("probability", "life", "low", "high")]
     rows = [
-        (f"{100 * share:g} %", shown(life, ".4g"), span(low, high, ".4g"))
+        (f"{100 * share:g} %", shown(life, ".4g"), span((low, high), ".4g"))
         for share, life, low, high in zip(*columns, strict=True)
         if life is not None
     ]
@@ -86,7 +87,7 @@ def lives(result: Estimate) -> Html:
 def data_uncertainty(result: Estimate) -> Html:
     if not (found := result.details.get("data_uncertainty")):
         return Html()
-    interval = f"pf {span(*found['ci'], '.2e')}, index {span(*found['beta_ci'], '.2f')}"
+    interval = f"pf {span(found['ci'], '.2e')}, index {span(found['beta_ci'], '.2f')}"
     rows = [
         ("The data leave", f"{interval} ({level(found['confidence'])}); only more data narrow this"),
         ("pf, fitted parameters", f"{found['fitted_pf']:.2e}" if found["fitted_pf"] else "no failure seen"),
