@@ -42,12 +42,23 @@ def outcomes(model, count):
     return model.lives.outcomes(np.zeros((model.lives.fleet.dimension, count)), strict=True, stream=Stream(1))
 
 
+def dirlik_cubes():
+    """The sum of S^3 in unit time for WAVES, by Dirlik's closed form."""
+    m0, m1, m2, m4 = ((0.5 ** (k + 1) - 0.1 ** (k + 1)) / (k + 1) for k in (0, 1, 2, 4))
+    gamma, x = m2 / math.sqrt(m0 * m4), m1 / m0 * math.sqrt(m2 / m4)
+    d1 = 2 * (x - gamma**2) / (1 + gamma**2)
+    r = (gamma - x - d1**2) / (1 - gamma - d1 + d1**2)
+    d2 = (1 - gamma - d1 + d1**2) / (1 - r)
+    q = 1.25 * (gamma - (1 - d1 - d2) - d2 * r) / d1
+    return math.sqrt(m4 / m2) * 60**3 * (6 * d1 * q**3 + 2**1.5 * math.gamma(2.5) * (d2 * abs(r) ** 3 + 1 - d1 - d2))
+
+
 def test_random_history():
     result = run(mcsim.load(CASES / "fatigue/random_history.toml"), 60_000)
     assert_near(result, *reference("fatigue/random_history"))
     narrow = 600 * math.sqrt(0.124 / 1.2) * (2 * math.sqrt(2) * 30) ** 3 * math.gamma(2.5) / (2.1e8 / 1.01**0.5)
     assert result.spectral_damage["narrow_band"] == pytest.approx(narrow, rel=1e-5)
-    assert result.spectral_damage["dirlik"] == pytest.approx(result.damage, rel=0.06)
+    assert result.spectral_damage["dirlik"] == pytest.approx(dirlik_cubes() * 600 / (2.1e8 / 1.01**0.5), rel=1e-5)
     assert result.bounds[0].lower == pytest.approx(special.ndtr(math.log(narrow) / math.log(1.01) ** 0.5), rel=1e-3)
 
 

@@ -100,12 +100,13 @@ class LifeModel(Model):
         #: The design life, and its unit.
         self.end, self.unit = self._time_axis()
         self.lives: Lives
+        self._unused: list[str] = []
         if self.stress is None:
             self.lives = FormulaLives(self, range_load(self, self.law, self.mean_stress, ordered=self.has_strength))
         else:
             from mcsim.models.fatigue.histories import history_lives
 
-            self.lives = history_lives(self)
+            self.lives, self._unused = history_lives(self)
 
     def _refuse_unused(self) -> None:
         reasons: dict[str, str] = {}
@@ -208,4 +209,5 @@ class LifeModel(Model):
         return self.lives.rare_sampler(options, budget)
 
     def findings(self, tally: Tally, rate: Rate) -> Findings:
-        return life_findings(self, tally, rate)
+        warnings = tuple(f"the process {name} is not used in stress" for name in self._unused)
+        return life_findings(self, tally, rate) + Findings(warnings=warnings)

@@ -33,7 +33,8 @@ SHORT_LIFE, LONGEST_LIFE = 1e5, 1e8
 _FEW_PASSES = 100
 
 
-def history_lives(model: LifeModel) -> Lives:
+def history_lives(model: LifeModel) -> tuple[Lives, list[str]]:
+    """The lives under the model's `stress`, and the processes that it leaves unused."""
     assert model.stress is not None
     route = choice("route", model.route or "auto", ("auto", "histories", "moments"))
     if not isinstance(model.processes, Mapping) or not all(isinstance(p, Process) for p in model.processes.values()):
@@ -44,18 +45,19 @@ def history_lives(model: LifeModel) -> Lives:
     used = {name: process for name, process in model.processes.items() if name in inputs_of(stress)}
     if not used and TIME not in inputs_of(stress) and not model.by_level:
         raise ModelError("stress uses no process and no t, so it has no cycles; for a constant range give ranges")
+    unused = [name for name in model.processes if name not in used]
     records = {name: process for name, process in used.items() if isinstance(process, Record)}
     if records and len(records) == len(used):
         if route == "moments":
             raise ModelError('route = "moments" is for random processes; a record is counted exactly')
-        return _record_lives(model, stress, records, whole=route == "histories")
+        return _record_lives(model, stress, records, whole=route == "histories"), unused
     if model.duration is None or model.repeats is not None:
         raise ModelError("give duration, the length of the life; repeats goes with a stress made of records alone")
     sources = {}
     for name, process in used.items():
         with located(f"processes.{name}"):
             sources[name] = process.source(model.joint.scope)
-    return _random_lives(model, stress, used, sources, route)
+    return _random_lives(model, stress, used, sources, route), unused
 
 
 def _random_lives(
