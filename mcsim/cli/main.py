@@ -16,6 +16,7 @@ from mcsim.errors import ModelError
 _COMMANDS = {
     "run": "estimate the failure probability of a model file",
     "cycles": "count the rainflow cycles in a column of a data file",
+    "validate": "check this installation against models with known answers",
 }
 
 
