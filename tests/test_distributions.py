@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import mcsim
 from mcsim import ModelError
@@ -146,6 +146,20 @@ def test_scipy_law_whose_own_tail_is_noise():
 
     assert np.isinf(Logistic()().isf(1e-20))
     np.testing.assert_allclose(on_tape({"X": Logistic()()}, U), quantiles(stats.logistic, U), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("peer", [stats.invgauss(0.3), stats.rice(1), stats.triang(0.3), stats.skewnorm(4)])
+def test_scipy_law_against_its_density(peer):
+    """SciPy's own quantile of the first of these is 2e32 at u = -9."""
+    low, high = peer.support()
+    left, right = mcsim.SciPyLaw(peer).from_normal([-9, 7])
+    for ends, u in (((max(low, left - 3), left), 9), ((right, min(high, right + 30)), 7)):
+        mass = integrate.quad(peer.pdf, *ends, epsabs=0, epsrel=1e-9)[0]
+        assert mass == pytest.approx(special.ndtr(-u), rel=1e-5, abs=0)
+
+
+def test_newer_scipy_variables():
+    np.testing.assert_allclose(on_tape({"X": stats.Normal(mu=3, sigma=2)}, U), 3 + 2 * U, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,17 @@ def test_slow_function_gets_an_answer_in_its_time():
     assert len(calls) < 750 and result.status == "max_seconds"
 
 
+def test_few_samples_are_spent_on_the_precise_method():
+    assert run(LimitState("3 - u", ONE), samples=10_000).cov < 0.03
+    assert run(LimitState("3 - u", ONE), samples=10**7).method == "crude"
+
+
+def test_probability_too_small_to_weigh():
+    assert run(LimitState("20 - u", ONE)).pf == pytest.approx(special.ndtr(-20), rel=0.04, abs=0)
+    result = run(LimitState("30 - u", ONE), samples=1000)
+    assert result.status == "no_failures" and "too small" in result.reason
+
+
 def test_few_samples_warn_of_degenerate_weights():
     result = run("rare/rp107", method="importance", samples=30)
     assert result.effective_sample_size < 30 and any("degenerate" in warning for warning in result.warnings)

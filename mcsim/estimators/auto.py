@@ -8,7 +8,7 @@ from mcsim.errors import ModelError
 from mcsim.estimators.cross_entropy import fit_proposal
 from mcsim.estimators.crude import Crude
 from mcsim.estimators.exploration import explore
-from mcsim.estimators.importance import COMMON_PF, NOTHING_FOUND, importance_sampler
+from mcsim.estimators.importance import COMMON_PF, NOTHING_FOUND, OUT_OF_RANGE, SMALLEST_PF, importance_sampler
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.subset import subset_sampler
 from mcsim.models.base import Model
@@ -53,7 +53,8 @@ def _choose(model: Model, options: Options, budget: Budget) -> tuple[Sampler, st
     quick = (_QUICK_HISTORY_WORK if model.dimension is None else _QUICK_WORK) / model.cost
     # A given number of samples is spent whatever the method, so crude sampling serves if it reaches the precision.
     given = options.samples if options.samples and options.target_cov is None else 0
-    enough_pf = min(failures_needed / max(0 if model.opaque else quick, given, 1), _ALWAYS_CRUDE_PF)
+    allowed = min(options.samples or math.inf, budget.max_evaluations)
+    enough_pf = min(failures_needed / min(max(1 if model.opaque else quick, given), allowed), _ALWAYS_CRUDE_PF)
     size = _OPAQUE_PILOT if model.opaque else min(3 * _PILOT_FAILURES / enough_pf, max(quick / 8, 256))
     failures, samples = _crude_pilot(crude, budget, size)
     seen = f"{failures:,} of {samples:,} pilot samples failed"
@@ -63,7 +64,7 @@ def _choose(model: Model, options: Options, budget: Budget) -> tuple[Sampler, st
         return own, f"only {seen}, and this model has a sampler of its own for rare failures"
     if model.dimension is None:
         return crude, "no other method applies to these histories"
-    return _after_exploring(crude, Pilot(model, options, budget), failures_needed / given if given else math.inf)
+    return _after_exploring(crude, Pilot(model, options, budget), failures_needed / allowed, bool(given))
 
 
 def _crude_pilot(crude: Crude, budget: Budget, size: float) -> tuple[int, int]:
@@ -81,7 +82,8 @@ def _crude_pilot(crude: Crude, budget: Budget, size: float) -> tuple[int, int]:
     return failures, samples
 
 
-def _after_exploring(crude: Crude, pilot: Pilot, enough_pf: float) -> tuple[Sampler, str]:
+def _after_exploring(crude: Crude, pilot: Pilot, least_pf: float, spends_all: bool) -> tuple[Sampler, str]:
+    """Crude sampling reaches the precision within the limits only above `least_pf`."""
     model, options = crude.model, crude.options
     found = explore(pilot)
     if not found.found_failure:
@@ -100,6 +102,9 @@ def _after_exploring(crude: Crude, pilot: Pilot, enough_pf: float) -> tuple[Samp
         if descent and found.thorough:
             best, why = subset_sampler(pilot, options, descent), f"{near}, and no mixture had steady weights"
             work = 30 * (len(descent.levels) + 1) * best.cost
-    if pf >= min(enough_pf, COMMON_PF) or (math.isfinite(work) and model.cost / pf < _WORTHWHILE_GAIN * work):
+    if pf < SMALLEST_PF:
+        return crude, OUT_OF_RANGE
+    as_quick = math.isfinite(work) and model.cost / pf < _WORTHWHILE_GAIN * work
+    if pf >= COMMON_PF or (pf >= least_pf and (spends_all or as_quick)):
         return crude, f"{near}, where no other method would gain much"
     return best, why

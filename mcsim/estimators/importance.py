@@ -21,6 +21,10 @@ from mcsim.stream import Stream
 
 #: From this pf up, no weighting beats plain sampling.
 COMMON_PF = 0.2
+#: Below this, squared weights underflow.
+SMALLEST_PF = 1e-140
+NOTHING_FOUND = "the pilot found no failure, and only crude sampling then gives an upper limit"
+OUT_OF_RANGE = f"the failures that the pilot found have a probability below {SMALLEST_PF:g}, too small to weigh"
 _BLOCK_NUMBERS = 1 << 16
 
 
@@ -73,9 +77,6 @@ def crude_instead(model: Model, options: Options, why: str) -> Crude:
     return Crude(model, options, planning=Findings(details={"reason": why}, notes=(f"Method: crude, because {why}.",)))
 
 
-NOTHING_FOUND = "the pilot found no failure, and only crude sampling then gives an upper limit"
-
-
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:
     pilot = Pilot(model, options, budget)
     found = explore(pilot)
@@ -83,4 +84,7 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
         return crude_instead(model, options, NOTHING_FOUND)
     if found.descent is not None and found.descent.pf > COMMON_PF:
         return crude_instead(model, options, "failure is so common that weights would gain nothing")
-    return importance_sampler(model, options, found, fit_proposal(pilot, found))
+    fit = fit_proposal(pilot, found)
+    if fit.pf < SMALLEST_PF:
+        return crude_instead(model, options, OUT_OF_RANGE)
+    return importance_sampler(model, options, found, fit)

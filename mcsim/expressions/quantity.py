@@ -37,6 +37,8 @@ def to_graph_or_black_box(name: str, quantity: Quantity, scope: Scope) -> Expr |
     if isinstance(quantity, str):
         with located(name):
             return parse(quantity, scope)
+    if isinstance(quantity, type):
+        raise ModelError(f"{name}: {quantity.__name__} must be called with its parameters")
     if callable(quantity):
         with located(name):
             return _from_function(Call(quantity, scope))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import numbers
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -102,6 +103,6 @@ class Options:
 
 
 def _checked_jobs(name: str, value: Any) -> int:
-    if value != -1 and (isinstance(value, bool) or not isinstance(value, int) or value < 1):
+    if value != -1 and (isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1):
         raise ModelError(f"{name} must be a number of workers, or -1 for all cores, not {value!r}")
     return int(value)

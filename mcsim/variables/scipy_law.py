@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import types
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +21,8 @@ from mcsim.variables.distribution import Distribution
 from mcsim.variables.empirical import law_of_atoms
 from mcsim.variables.law import Law, within
 
-_TAIL_START = 3.0
+_BODY_CHECKS, _TAIL_CHECKS = np.linspace(0, 3, 7), np.array([5.0, 7.0, 9.0, 12.0])
+_SCIPY_GIVES_UP = (ArithmeticError, ValueError, RuntimeError)
 _MOST_ATOMS = 2_000_000
 
 
@@ -33,7 +35,16 @@ def as_distribution(value: object) -> Distribution:
 
 
 def _is_scipy_law(value: object) -> bool:
-    return all(hasattr(value, name) for name in ("ppf", "isf", "cdf", "sf", "support"))
+    return hasattr(value, "support") and (hasattr(value, "isf") or hasattr(value, "iccdf"))
+
+
+def _classic(law: Any) -> Any:
+    """One of SciPy's newer random variables, such as scipy.stats.Normal(), under a frozen law's method names."""
+    if hasattr(law, "isf"):
+        return law
+    methods = {"ppf": law.icdf, "isf": law.iccdf, "cdf": law.cdf, "sf": law.ccdf, "support": law.support}
+    density = law.pdf(law.median())
+    return types.SimpleNamespace(**methods | ({"pmf": law.pmf} if np.all(np.isinf(density)) else {"pdf": law.pdf}))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +59,7 @@ class SciPyLaw(Distribution):
         if not _is_scipy_law(self.frozen):
             raise ModelError(f"{brief(self.frozen)} is not a distribution")
         try:
-            median = self.frozen.ppf(0.5)
+            median = _classic(self.frozen).ppf(0.5)
         except TypeError:
             raise ModelError("the SciPy law must be frozen, that is, called with its parameters") from None
         if np.ndim(median) or not np.isfinite(median):
@@ -62,7 +73,8 @@ class SciPyLaw(Distribution):
     def _law(self) -> Law:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return law_of_atoms(*_atoms(self.frozen)) if hasattr(self.frozen, "pmf") else _continuous_law(self.frozen)
+            law = _classic(self.frozen)
+            return law_of_atoms(*_atoms(law)) if hasattr(law, "pmf") else _continuous_law(law)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_law"}
@@ -100,50 +112,63 @@ def _continuous_law(frozen: Any) -> Law:
 def _half(frozen: Any, side: int) -> Callable[[Floats], Floats]:
     """x as a function of the distance |u| on one side.
 
-    Many SciPy laws find a tail quantile from 1 - p, which is noise beyond 7 standard deviations.
-    An unbounded tail therefore comes from the density, unless SciPy's own values agree with that.
+    SciPy's quantiles can be slow, and in the tails noise or plain wrong. So they come from the density
+    wherever that agrees with them in the body, unless SciPy's own differ in the tail and prove right there.
     """
 
     def direct(distance: Floats) -> Floats:
         try:
             return (frozen.isf if side > 0 else frozen.ppf)(special.ndtr(-distance))
-        except (ArithmeticError, ValueError, RuntimeError):  # SciPy gives up on the farthest points
+        except _SCIPY_GIVES_UP:
             if distance.size == 1:
                 return np.full(1, np.nan)
             return np.concatenate([direct(part) for part in np.array_split(distance, 2)])
 
-    bounded = np.isfinite(frozen.support()[int(side > 0)])
-    tail = None if bounded else _tail_from_density(frozen, side, direct(np.array([_TAIL_START]))[0])
-    checks = np.array([5.0, 7.0, 9.0, 12.0])
-    if tail is None or np.allclose(direct(checks), tail(checks), rtol=1e-8, atol=0):
+    body, far = direct(_BODY_CHECKS), direct(_TAIL_CHECKS)
+    try:
+        far_is_right = np.allclose((frozen.sf if side > 0 else frozen.cdf)(far), special.ndtr(-_TAIL_CHECKS), 1e-6, 0)
+    except _SCIPY_GIVES_UP:
+        far_is_right = False
+    whole = _from_density(frozen, side, 0.0, body[0])
+    if whole is not None and np.allclose(whole(_BODY_CHECKS), body, rtol=0, atol=1e-7 * abs(body[2] - body[0])):
+        return direct if far_is_right and not np.allclose(whole(_TAIL_CHECKS), far, rtol=1e-7, atol=0) else whole
+    tail = None if far_is_right else _from_density(frozen, side, _BODY_CHECKS[-1], body[-1])
+    if tail is None:
         return direct
 
     def patched(distance: Floats) -> Floats:
-        x = tail(distance)
-        x[distance < _TAIL_START] = direct(distance[distance < _TAIL_START])
+        x, inner = tail(distance), distance < _BODY_CHECKS[-1]
+        x[inner] = direct(distance[inner])
         return x
 
     return patched
 
 
-def _tail_from_density(frozen: Any, side: int, start: float) -> Callable[[Floats], Floats] | None:
-    """Integrate the density inwards over a grid that widens without bound; None if that misses the tail's mass."""
+def _from_density(frozen: Any, side: int, distance: float, start: float) -> Callable[[Floats], Floats] | None:
+    """Quantiles beyond `start`, which lies at this distance, by integrating the density inwards from the law's end.
+
+    None if the integral misses the probability that lies there.
+    """
     from scipy.interpolate import CubicSpline
 
-    mass = special.ndtr(-_TAIL_START)
+    mass, end = special.ndtr(-distance), frozen.support()[int(side > 0)]
     step = side * mass / frozen.pdf(start)
-    logs = np.sinh(np.linspace(0, 6.2, 6000))
-    edges = start + step * np.expm1(logs)
-    nodes, weights = np.polynomial.legendre.leggauss(5)
+
+    def position(t: Floats) -> Floats:
+        return start + step * np.expm1(t) if np.isinf(end) else end + (start - end) * np.exp(-t)
+
+    grid = np.sinh(np.linspace(0, 6.2, 8000))
+    edges = position(grid)
+    nodes, weights = np.polynomial.legendre.leggauss(4)
     halves = np.diff(edges) / 2
     try:
         density = frozen.pdf((edges[:-1] + halves)[:, None] + halves[:, None] * nodes)
-    except (ArithmeticError, ValueError, RuntimeError):
+    except _SCIPY_GIVES_UP:
         return None
     beyond = np.cumsum((np.nan_to_num(density, posinf=0) @ weights * np.abs(halves))[::-1])[::-1]
     distances = -special.ndtri(beyond[beyond > 1e-290])
     rising = np.diff(distances, prepend=-np.inf) > 0
-    if not abs(beyond[0] / mass - 1) < 1e-5 or rising.sum() < 4:
+    if not abs(beyond[0] / mass - 1) < 1e-6 or rising.sum() < 4:
         return None
-    spline = CubicSpline(distances[rising], logs[: len(distances)][rising])
-    return lambda distance: start + step * np.expm1(spline(np.minimum(distance, distances[-1])))
+    spline = CubicSpline(distances[rising], grid[: len(distances)][rising])
+    return lambda at: position(spline(np.minimum(at, distances[-1])))
