@@ -145,7 +145,7 @@ class Search:
     def _unreachable(self, refusal: str) -> Unreachable:
         ordered = sorted(self._probes, key=lambda probe: probe.t)
         nearest = min(ordered, key=lambda probe: (abs(probe.gap), abs(probe.t - self._line.start)))
-        shown = [ordered[0], *[nearest] * (ordered[0].t < nearest.t < ordered[-1].t), ordered[-1]]
+        shown = [ordered[0], *[nearest] * bool(ordered[0].t < nearest.t < ordered[-1].t), ordered[-1]]
         if len({probe.estimate.pf for probe in ordered}) == 1 and math.isfinite(nearest.gap):
             refusal += "; it does not depend on what is varied"
         error = Unreachable(
@@ -175,15 +175,18 @@ class Search:
         # FORM samples its planes where there are many, and a rough run may be a few errors off.
         if abs(best.gap) < (0.01 if self._exact else min(5 * index_error(best.estimate), 0.5)):
             return best
-        raise ModelError(f"no value meets {self._target}: pf jumps from {self._shown(unsafe)} to {self._shown(safe)}")
+        raise ModelError(
+            f"no value meets {self._target}: pf jumps from {unsafe.estimate.pf:.3g} to {self._shown(safe)}"
+        )
 
     def _check_resolved(self, unsafe: Probe, safe: Probe) -> None:
+        method = self._runs.options.method
         blind = not safe.estimate.pf and safe.estimate.ci[1] > self._target.pf
         if blind and unsafe.estimate.failures < _FEW_FAILURES and unsafe.estimate.samples >= safe.estimate.samples:
             raise ModelError(
                 f"the target {self._target} is too rare for these runs ({safe.estimate.method}, "
                 f"{safe.estimate.samples:,} samples): pf is {self._shown(unsafe)}, and {self._shown(safe)}. "
-                "Allow more samples or seconds, or use the method auto"
+                "Allow more samples, evaluations or seconds" + ", or use the method auto" * (method != "auto")
             )
 
     def _measure(self, t: float, slope: float) -> Crossing:
@@ -203,15 +206,26 @@ class Search:
             if straight and math.isfinite(safe + unsafe + centre):
                 notes = tuple(note for each in estimates for note in each.warnings)
                 return Crossing(*(middle + half * np.array([centre, unsafe, safe])), rise / half, error, notes)
+            self._check_inside(window, estimates)
             if abs(rise) > 3 * error:
                 t = middle + half * (centre if math.isfinite(centre) else float(np.clip(-gaps[1] / rise, -3, 3)))
             # As narrow as the noise allows if the curve bends, and wider if the band did not fit.
             half *= min(max(8 * error / max(abs(rise), 1e-12), 1.0 if straight else 0.3), 3.0 if straight else 0.7)
         found = ", ".join(self._shown(Probe(t, 0, each)) for t, each in zip(window, estimates, strict=True))
         raise ModelError(
-            f"the search found no interval for {self._target}: pf is {found}. It may jump or level off there, the "
-            "solution may lie at the end of the range, or the limits may be too tight"
+            f"the search found no interval for {self._target}: pf is {found}. It may jump or level off there, "
+            "the solution may lie beyond the range, or the limits may be too tight"
         )
+
+    def _check_inside(self, window: Floats, estimates: list[Estimate]) -> None:
+        """Trying again until an interval happens to fit inside the range would spoil its coverage."""
+        for t, run in zip(window, estimates, strict=True):
+            at_end = min(t - self._line.low, self._line.high - t) < 1e-9
+            if at_end and run.ci[0] <= self._target.pf <= run.ci[1]:
+                raise ModelError(
+                    f"{self._target} is met at the very end of the range, {self._line.label(t)}, to within the "
+                    "simulation's error: widen the range"
+                )
 
 
 def _root(values: Floats) -> float:

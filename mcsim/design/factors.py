@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from mcsim.design.crossing import Crossing, Search
-from mcsim.design.parameters import Parameter, for_searching, parameter_of, varied
+from mcsim.design.parameters import Parameter, data_warnings, for_searching, parameter_of, varied
 from mcsim.design.results import Result, agrees, distinct, verdict
 from mcsim.design.runs import Runs, Target
 from mcsim.design.sizing import line_of
@@ -106,7 +106,7 @@ def load_factors(
     results, warnings, safety = {}, [], {}
     for i, (label, absent) in enumerate(cases.items()):
         with located(f"combination {label}"):
-            if parameter.path[-2:-1] and parameter.path[1] in absent:
+            if vary.partition(".")[0] in absent:
                 raise ModelError(f"{vary} belongs to a load that it leaves out")
             case = _without(base, absent)
             results[label], crossing, notes = _calibrated(case, parameter, target, runs, nominals, len(cases) - i)
@@ -121,7 +121,7 @@ def load_factors(
         target_pf=target.pf,
         target_beta=target.beta,
         verified=all(each.verified for each in results.values()),
-        warnings=distinct([*warnings, *nominals.warnings]),
+        warnings=distinct([*warnings, *nominals.warnings, *data_warnings(model)]),
         **runs.record(model),
     )
 

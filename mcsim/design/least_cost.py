@@ -66,10 +66,11 @@ class LeastCost(Result):
 
     def _sections(self) -> list[list[str]]:
         values = [
-            (name, f"{value:.5g}", "at the end of its range" * (name in self.at_limit))
+            (name, f"{value:.6g}", "at the end of its range" * (name in self.at_limit))
             for name, value in self.values.items()
         ]
-        note = f"{self._interval(self.cost_ci, '.6g')}" if self.active else "the ranges decide it, not the limit"
+        note = f"just to meet the limit: {self._interval(self.cost_ci, '.6g')}"
+        note = note if self.active else "the ranges decide it, not the limit"
         rows = [("Cost", f"{self.cost:.6g}   {note}"), ("Limit", str(Target(self.target_pf, self.target_beta)))]
         claim = "pf is within the limit. That no other design is cheaper rests on a local search"
         return [aligned(values), aligned(rows), verification_lines(self.verification, self.verified, claim)]

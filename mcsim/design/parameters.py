@@ -136,11 +136,11 @@ def described(parameters: Iterable[Parameter], values: Iterable[float]) -> str:
 
 
 def varied(model: Model, parameters: Iterable[Parameter], values: Iterable[float]) -> Model:
-    """The model with these values, built once, and without its [run] table."""
+    """The model with these values, built once."""
     parameters, values = list(parameters), list(values)
     with located(f"with {described(parameters, values)}"):
         changes = {each.path: float(value) for each, value in zip(parameters, values, strict=True)}
-        return _changed(model, {**changes, ("run",): {}})
+        return _changed(model, changes)
 
 
 def _changed(holder: Any, changes: Mapping[tuple[str, ...], Any]) -> Any:
@@ -153,6 +153,12 @@ def _changed(holder: Any, changes: Mapping[tuple[str, ...], Any]) -> Any:
         for key in dict.fromkeys(path[0] for path in changes)
     }
     return {**holder, **new} if isinstance(holder, Mapping) else dataclasses.replace(holder, **new)
+
+
+def data_warnings(model: Model) -> list[str]:
+    """What the fits behind the model's variables warn of."""
+    laws = model.joint.distributions
+    return [f"{name}: {note}" for name, law in laws.items() for note in getattr(law, "warnings", ())]
 
 
 def for_searching(model: Model) -> Model:

@@ -35,7 +35,7 @@ class Result(ABC):
     def _level(self) -> str:
         return f"{100 * self.confidence:.6g} % interval"
 
-    def _interval(self, ends: Sequence[float], style: str = ".5g") -> str:
+    def _interval(self, ends: Sequence[float], style: str) -> str:
         if math.isnan(ends[0]):
             return "an approximation, whose error is unknown"
         return f"{self._level} {ends[0]:{style}} to {ends[1]:{style}}"
@@ -105,13 +105,19 @@ def verification_lines(fresh: Estimate, verified: bool, claim: str) -> list[str]
         f"pf {fresh.pf:.4e} ({low:.4e} to {high:.4e}), index {fresh.beta:.4f}" if fresh.pf else f"pf below {high:.3e}"
     )
     rows = [
-        ("Verified" if verified else "NOT VERIFIED", f"by a fresh simulation: {claim}" if verified else "see below"),
+        ("Verified" if verified else "NOT VERIFIED", f"by a fresh simulation: {claim}" if verified else "a fresh simulation does not bear this design out"),
         ("Fresh run", f"{found}; {fresh.method}, {fresh.samples:,} samples"),
     ]
     if data := fresh.details.get("data_uncertainty"):
         rows.append(("Data leave", "pf {:.2e} to {:.2e}; only more data narrow this".format(*data["ci"])))
         rows.append(("Their shares", ", ".join(f"{name} {100 * part:.0f} %" for name, part in data["shares"].items())))
     return aligned(rows)
+
+
+def style_for(ends: Sequence[float]) -> str:
+    """A format with enough digits to tell the ends of an interval apart."""
+    ratio = max(map(abs, ends)) / (ends[1] - ends[0]) if ends[1] > ends[0] else 1
+    return f".{min(max(math.ceil(math.log10(ratio)) + 2, 6), 16)}g"
 
 
 def distinct(warnings: Iterable[str]) -> tuple[str, ...]:

@@ -123,6 +123,8 @@ class Runs:
         if guided or (options.max_seconds or options.max_evaluations or options.samples) is None:
             work = _GUIDED_WORK if guided else _BLIND_WORK
             samples = min(samples, max(work / max(model.cost, 1), _FEWEST_ROUGH_SAMPLES))
+        if guided and model.dimension and options.method == "auto" and options.max_evaluations:
+            changes["method"] = "importance"  # auto would spend evaluations freely where they are quick
         samples = math.ceil(min(samples, options.samples or math.inf))
         cov *= min(1, (1 - least_pf) / max(least_pf, 0.5))
         return _finished(self._simulate(model, self.limited(_ROUGH_SHARE, samples=samples, target_cov=cov, **changes)))

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.estimators import METHODS, importance
+from mcsim.estimators import METHODS
 from mcsim.estimators.cross_entropy import OWN_SHARE
 from mcsim.estimators.crude import Crude
 from mcsim.estimators.importance import NOTHING_FOUND, Importance
@@ -173,7 +173,7 @@ def _planned(models: Sequence[Model], options: Options, budget: Budget) -> list[
     if options.method == "auto" and any(isinstance(point, Importance) for point in points):
         # Plain samples will be only a small part of the mixture.
         for i, point in enumerate(points):
-            if isinstance(point, Crude) and point.planning.details.get("reason") != importance.NOTHING_FOUND:
+            if isinstance(point, Crude) and point.planning.details.get("reason") != NOTHING_FOUND:
                 points[i] = plan(i, "importance")  # type: ignore[assignment]
     budget.pilot_evaluations = max(spent)
     return points

@@ -8,7 +8,7 @@ from typing import Any
 
 from mcsim.design.crossing import Line, Search
 from mcsim.design.parameters import Parameter, described, for_searching, parameter_of, varied
-from mcsim.design.results import Result, distinct, verdict, verification_lines
+from mcsim.design.results import Result, distinct, style_for, verdict, verification_lines
 from mcsim.design.runs import Runs, Target
 from mcsim.models.base import Model
 from mcsim.statistics.estimate import Estimate
@@ -35,11 +35,12 @@ class Solution(Result):
     model: Model = field(compare=False)
 
     def _sections(self) -> list[list[str]]:
+        style = style_for(self.ci)
         rows = [
-            (self.parameter, f"{self.value:.6g}   {self._interval(self.ci, '.6g')}"),
+            (self.parameter, f"{self.value:{style}}   {self._interval(self.ci, style)}"),
             ("Target", str(Target(self.target_pf, self.target_beta))),
         ]
-        claim = f"with {self.parameter} = {self.value:.6g}, pf agrees with the target"
+        claim = f"with {self.parameter} = {self.value:{style}}, pf agrees with the target"
         return [aligned(rows), verification_lines(self.verification, self.verified, claim)]
 
 

@@ -14,7 +14,7 @@ from mcsim.arrays import Floats
 from mcsim.design.costs import Cost
 from mcsim.design.crossing import WINDOW, Line, Search
 from mcsim.design.parameters import for_searching, parameter_of, varied
-from mcsim.design.results import Result, distinct, verdict, verification_lines
+from mcsim.design.results import Result, distinct, style_for, verdict, verification_lines
 from mcsim.design.runs import Runs, Target, index_error
 from mcsim.design.sizing import line_of
 from mcsim.errors import ModelError, located, number, positive, whole
@@ -56,15 +56,16 @@ class OptimalTarget(Result):
     model: Model = field(compare=False)
 
     def _sections(self) -> list[list[str]]:
+        style = style_for(self.ci)
         parts = f"{self.cost:.6g} to build + {self.expected_failure_cost:.4g} expected from failure"
         rows = [
             ("Best target pf", f"{self.pf:.3e}", self._interval(self.pf_ci, ".3e")),
             ("Best index", f"{self.beta:.4f}", self._interval(self.beta_ci, ".4f")),
-            (self.parameter, f"{self.value:.6g}", self._interval(self.ci, ".6g")),
+            (self.parameter, f"{self.value:{style}}", self._interval(self.ci, style)),
             *[("System pf", f"{self.system_pf:.3e}", "")] * (not math.isclose(self.system_pf, self.pf)),
             ("Total cost", f"{self.total_cost:.6g}", parts),
         ]
-        claim = f"with {self.parameter} = {self.value:.6g}, pf agrees with this target"
+        claim = f"with {self.parameter} = {self.value:{style}}, pf agrees with this target"
         return [aligned(rows), verification_lines(self.verification, self.verified, claim)]
 
 
@@ -202,13 +203,13 @@ def _located(line: Line, total: _Total, runs: Runs) -> tuple[float, float]:
         elif best == ts[0] and best > line.low:
             probe(max(best - step, line.low))
         else:
-            rises = [np.nan_to_num(abs(betas[t] - betas[best]), nan=math.inf) for t in neighbours]
+            rises = [0.0 if betas[t] == betas[best] else abs(betas[t] - betas[best]) for t in neighbours]
             far = max(zip(rises, neighbours, strict=True), key=lambda pair: (pair[0], abs(pair[1] - best)))[1]
-            if max(rises) <= 3 * _HALF_RISE:
+            if max(rises) <= 3 * _HALF_RISE and math.isfinite(betas[best]):
                 if min(betas[t] for t in neighbours) <= 0:
                     raise ModelError(f"no target is best: {_TOO_CHEAP}")
                 return best, max(max(rises), 1e-3) / abs(far - best)
-            if abs(far - best) < 1e-4:
+            if abs(far - best) < 1e-4 or not max(rises):
                 break
             probe((best + far) / 2)
     if best in (line.low, line.high):
