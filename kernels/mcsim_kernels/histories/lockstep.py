@@ -26,7 +26,8 @@ def search_in_step(
     The third row of `found` is work space.
     """
     duration, tie, nudge = span
-    loads, count, timed = intervals.size, found.shape[1], found.shape[1] * int(rows[0] != rows[1])
+    count: int = found.shape[1]
+    loads, timed = intervals.size, 0 if rows[0] == rows[1] else count
     least, first, drawn = found[0], found[1], found[2]
     for i in range(uint64(count)):
         least[i], first[i], drawn[i] = np.inf, np.inf, 0.0
