@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import importlib
+import pkgutil
 
 from mcsim.errors import ModelError, brief
 from mcsim.estimators import METHODS
+from mcsim.estimators.sensitivity import sensitivity_findings
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Estimate, Findings
+from mcsim.statistics.tally import FAILED_POINTS
 
 _FEW_FAILURES = 10
 _STOPPED_BY = {
@@ -32,6 +34,7 @@ def simulate(
     max_evaluations: int | float | None = None,
     confidence: float | None = None,
     interval: str | None = None,
+    sensitivities: bool | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -43,7 +46,8 @@ def simulate(
     alone, for up to ten. Ctrl-C returns the estimate so far.
 
     `method` is "auto" and `confidence` 0.95 by default. `interval` is "clopper-pearson", "wilson" or "lind",
-    for crude sampling. A `seed` gives the same result for any `n_jobs`, which is all cores by default.
+    for crude sampling. `sensitivities` are on by default, except for the method "crude".
+    A `seed` gives the same result for any `n_jobs`, which is all cores by default.
     `progress` turns the bar on or off; by default it shows in a terminal.
     """
     given = {name: value for name, value in locals().items() if name in Options.names()}
@@ -51,8 +55,11 @@ def simulate(
         raise ModelError(f"{brief(model)} is not a model; mcsim.load reads one from a file")
     options = Options.over(model.run, given)
     budget = Budget(options)
-    with budget.catching_interrupt():
-        run = Run(importlib.import_module(METHODS[options.method]).plan(model, options, budget), budget)
+    with budget.watching():
+        planned = pkgutil.resolve_name(METHODS[options.method])(model, options, budget)
+        if isinstance(planned, Estimate):
+            return planned
+        run = Run(planned, budget)
         status = run.finish(progress)
     return _estimate(run, status)
 
@@ -80,8 +87,13 @@ def _estimate(run: Run, status: str) -> Estimate:
         details={"convergence": dict(zip(("samples", "pf", "low", "high"), zip(*history, strict=True), strict=True))},
         warnings=_warnings(result, run.options),
     )
-    result = result.including(sampler.model.findings(tally, rate) + sampler.findings(tally) + own)
-    return dataclasses.replace(result, seconds=run.budget.elapsed)
+    result = result.including(sampler.model.findings(tally, rate) + sampler.planning + sampler.findings(tally) + own)
+    extra = 0
+    if FAILED_POINTS in tally:
+        limited = run.options.max_evaluations or run.budget.interrupted or sampler.model.opaque
+        found, extra = sensitivity_findings(sampler.model, tally[FAILED_POINTS], result, may_evaluate=not limited)
+        result = result.including(found)
+    return dataclasses.replace(result, evaluations=result.evaluations + extra, seconds=run.budget.elapsed)
 
 
 def _warnings(result: Estimate, options: Options) -> tuple[str, ...]:
