@@ -22,7 +22,10 @@ _COS, _SIN = _EIGHTHS.real.copy(), _EIGHTHS.imag.copy()
 
 
 def frame_tables(amplitudes: Floats) -> Floats:
-    """What `draw_frames` reads, for the standard deviations of n coefficients; n is a power of two."""
+    """What `draw_frames` reads, for the standard deviations of n coefficients; n is a power of two.
+
+    It ends with the frames' correlation at each lag.
+    """
     n = len(amplitudes)
     m = n // LANES
     turns = np.exp(2j * np.pi * np.outer(np.arange(m), np.arange(LANES)) / n).ravel()
@@ -31,7 +34,7 @@ def frame_tables(amplitudes: Floats) -> Floats:
     while len(reversed_bits) < m:
         reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
     by_lane = amplitudes.reshape(LANES, m).T.ravel()
-    return np.concatenate([by_lane, turns.real, turns.imag, roots, reversed_bits])
+    return np.concatenate([by_lane, turns.real, turns.imag, roots, reversed_bits, np.fft.fft(amplitudes**2).real])
 
 
 @inline

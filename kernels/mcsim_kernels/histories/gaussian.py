@@ -13,9 +13,24 @@ import math
 import numpy as np
 from numba import uint64
 
+from mcsim_kernels.histories.aiming import (
+    LEAST_VARIANCE,
+    SHIFT,
+    aim,
+    oscillator_shift,
+    push_noise,
+    push_rough,
+    push_samples,
+    sample_ending,
+    step_at,
+)
+from mcsim_kernels.histories.arrivals import draw_normals
 from mcsim_kernels.histories.frames import draw_frames
 from mcsim_kernels.histories.layout import (
     ACTIVE,
+    AIMED,
+    AT_POINTS,
+    CROWD,
     DATA,
     DURATION,
     FADE,
@@ -28,6 +43,7 @@ from mcsim_kernels.histories.layout import (
     OSCILLATOR,
     PARAMETERS,
     PLAIN,
+    SCORE,
     SIZE,
     SPECTRAL,
     STEPS,
@@ -40,7 +56,7 @@ from mcsim_kernels.histories.layout import (
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
 from mcsim_kernels.histories.vectors import LANES, load, splat, total
 from mcsim_kernels.jit import inline
-from mcsim_kernels.random import fill_normal, next_normal
+from mcsim_kernels.random import next_normal
 
 #: Samples of a spectral source before t = 0, which its interpolation needs.
 LEAD_IN = 3
@@ -51,6 +67,8 @@ _LAGRANGE = np.linalg.inv(np.vander(np.arange(LANES) - float(LEAD_IN), increasin
 _SERIES_TERMS = 20
 # Entries of `memory`: the state, then what the transition was computed for, the transition and its noise.
 _X, _V, _ANGLE, _ZETA, _XX, _XV, _VX, _VV, _NOISE_X, _NOISE_VX, _NOISE_V = range(11)
+# The last step that was scored, with a rough source's score, or what is left of an oscillator's start at rest.
+_SCORED, _SCORED_X, _SCORED_V = range(11, 14)
 
 
 @linked(NOTHING, INTEGER)
@@ -115,8 +133,10 @@ def _set_transition(memory: Floats, series: Floats, angle: float, zeta: float) -
 @borrowing
 def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) -> None:
     memory, first, second = w.memory[j], w.buffers[j, 2], w.buffers[j, 3]
-    fill_normal(w.state, first[: _whole_groups(count)])
-    fill_normal(w.state, second[: _whole_groups(count)])
+    draw_normals(w, first, count)
+    draw_normals(w, second, count)
+    if aim(w, j, SHIFT):
+        push_noise(w, j, memory[_XX:], first, second, w.sources[j, HEAD] + w.sources[j, FILLED] - count, count)
     x, v, xx, xv, vx, vv = memory[_X], memory[_V], memory[_XX], memory[_XV], memory[_VX], memory[_VV]
     noise_x, noise_vx, noise_v = memory[_NOISE_X], memory[_NOISE_VX], memory[_NOISE_V]
     for i in range(uint64(count)):
@@ -135,39 +155,38 @@ def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) ->
     memory[_X], memory[_V] = x, v
 
 
-@inline
-def _whole_groups(count: int) -> int:
-    """Numbers are drawn faster in groups of 64."""
-    return count if count % 64 < 12 else (count + 63) // 64 * 64
-
-
 @borrowing
-def _fill_markov(w: Walker, j: int, times: Floats, out: Floats, count: int) -> None:
-    parameters, memory, noise = w.life[w.sources[j, PARAMETERS] :], w.memory[j], w.buffers[j, 0]
-    mean, std, time, frequency = parameters[0], parameters[1], parameters[2], parameters[3]
-    fill_normal(w.state, noise[: _whole_groups(count)])
+def _fill_markov(w: Walker, j: int, times: Floats, xs: Floats, count: int) -> None:
+    memory, noise = w.memory[j], w.buffers[j, 2]
+    time, frequency = w.life[w.sources[j, PARAMETERS] + 2], w.life[w.sources[j, PARAMETERS] + 3]
+    draw_normals(w, noise, count)
     x, v, lag, cos, sin, spread = memory[_X], memory[_V], 0.0, 1.0, 0.0, 0.0
-    out[0] = mean + std * x
+    xs[0] = x
     if frequency == 0.0 and not w.status[STRAIGHT]:
         lag = _sample_step(w, j)
         decay, spread = math.exp(-lag / time), math.sqrt(-math.expm1(-2.0 * lag / time))
         for i in range(uint64(1), uint64(count)):
-            x = decay * x + spread * noise[i]
-            out[i] = mean + std * x
-        memory[_X] = x
-        return
-    for i in range(1, count):
-        step = times[uint64(i)] - times[uint64(i - 1)]
-        if abs(step - lag) > 1e-6 * lag:
-            lag, decay = step, math.exp(-step / time)
-            cos, sin = decay * math.cos(frequency * lag), decay * math.sin(frequency * lag)
-            spread = math.sqrt(-math.expm1(-2.0 * lag / time))
-        if frequency == 0.0:
-            x = cos * x + spread * noise[uint64(i)]
-        else:
-            x, v = cos * x - sin * v + spread * noise[uint64(i)], sin * x + cos * v + spread * next_normal(w.state)
-        out[uint64(i)] = mean + std * x
+            x = xs[i] = decay * x + spread * noise[i]
+    else:
+        for i in range(1, count):
+            step = times[uint64(i)] - times[uint64(i - 1)]
+            if abs(step - lag) > 1e-6 * lag:
+                lag, decay = step, math.exp(-step / time)
+                cos, sin = decay * math.cos(frequency * lag), decay * math.sin(frequency * lag)
+                spread = math.sqrt(-math.expm1(-2.0 * lag / time))
+            other = next_normal(w.state) if frequency else 0.0
+            x, v = cos * x - sin * v + spread * noise[uint64(i)], sin * x + cos * v + spread * other
+            xs[uint64(i)] = x
     memory[_X], memory[_V] = x, v
+    if aim(w, j, SHIFT):
+        push_rough(w, j, times, xs, count)
+
+
+@inline
+def _scale(w: Walker, j: int, samples: Floats, count: int) -> None:
+    mean, std, out = w.life[w.sources[j, PARAMETERS]], w.life[w.sources[j, PARAMETERS] + 1], w.registers[1 + j]
+    for i in range(uint64(count)):
+        out[i] = mean + std * samples[i]
 
 
 @inline
@@ -203,7 +222,8 @@ def fill_gaussian(w: Walker, j: int, count: int) -> None:
     """The source at the chunk's points."""
     source, times, out = w.sources[j], w.points[0], w.registers[1 + j]
     if source[KIND] == MARKOV:
-        _fill_markov(w, j, times, out, count)
+        _fill_markov(w, j, times, w.buffers[j, 0], count)
+        _scale(w, j, w.buffers[j, 0], count)
         return
     step, xs, vs = _sample_step(w, j), w.buffers[j, 0], w.buffers[j, 1]
     spent = max(int(times[0] / step) - 1 - source[HEAD], 0)
@@ -215,15 +235,14 @@ def fill_gaussian(w: Walker, j: int, count: int) -> None:
     source[FILLED] = max(int(times[count - 1] / step) + 3 + 2 * lead_in - source[HEAD], kept)
     if source[KIND] == SPECTRAL:
         _extend_spectral(w, j, xs[kept:], source[FILLED] - kept)
+        if aim(w, j, SHIFT):
+            push_samples(w, j, xs[kept:], source[HEAD] + kept - LEAD_IN, source[FILLED] - kept)
     else:
         _extend_oscillator(w, j, xs[kept:], vs[kept:], source[FILLED] - kept)
     if w.status[STRAIGHT] or abs(step * w.life[STEPS] - w.life[DURATION]) > 1e-14 * w.life[DURATION]:
         interpolate(w, j, times, out, count)
         return
-    mean, std = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1]
-    samples = xs[int(times[0] / step + 0.5) + lead_in - source[HEAD] :]
-    for i in range(uint64(count)):
-        out[i] = mean + std * samples[i]
+    _scale(w, j, xs[int(times[0] / step + 0.5) + lead_in - source[HEAD] :], count)
 
 
 @borrowing
@@ -235,8 +254,34 @@ def start_gaussian(w: Walker, j: int) -> None:
         return
     memory[_X], memory[_V] = next_normal(w.state), next_normal(w.state)
     if source[KIND] == OSCILLATOR:
-        memory[_X] *= parameters[4]
-        memory[_V] *= parameters[4]
         angle, zeta = parameters[2] * _sample_step(w, j), parameters[3]
         if angle != memory[_ANGLE] or zeta != memory[_ZETA]:
             _set_transition(memory, w.buffers[j, 2], angle, zeta)
+        _, shift, x, v = oscillator_shift(w, j, memory[_XX:]) if w.status[AIMED] else (0, 0.0, 0.0, 0.0)
+        memory[_X], memory[_V] = parameters[4] * (memory[_X] + shift * x), parameters[4] * (memory[_V] + shift * v)
+        memory[_SCORED_X], memory[_SCORED_V] = 1.0 - parameters[4], 0.0
+    memory[_SCORED] = -1.0
+
+
+@borrowing
+def score_gaussian(w: Walker, j: int, count: int) -> None:
+    """The score at the chunk's points. An oscillator's crowd is its score's variance minus 1, nonzero only near rest."""
+    kind, memory, times, xs = w.sources[j, KIND], w.memory[j], w.points[0], w.buffers[j, 0]
+    scores, crowds, head = w.buffers[j, AT_POINTS + SCORE], w.buffers[j, AT_POINTS + CROWD], w.sources[j, HEAD]
+    scored, x, v = int(memory[_SCORED]), memory[_SCORED_X], memory[_SCORED_V]
+    for i in range(uint64(count)):
+        step = step_at(w, times[i])
+        if kind == SPECTRAL:
+            scores[i] = xs[uint64(sample_ending(w, j, step) + LEAD_IN - head)]
+        elif kind == MARKOV:
+            x = scores[i] = xs[i] if step > scored else x
+        elif abs(x) + abs(v) < 1e-8:
+            scores[i], crowds[i] = xs[uint64(step + 1 - head)], 0.0
+        else:
+            for _ in range(scored, step):
+                x, v = x * memory[_XX] + v * memory[_VX], x * memory[_XV] + v * memory[_VV]
+            variance = 1.0 - x * x - v * v
+            scores[i] = xs[uint64(step + 1 - head)] / math.sqrt(max(variance, LEAST_VARIANCE))
+            crowds[i] = min(variance / LEAST_VARIANCE - 1.0, 0.0)
+        scored = step
+    memory[_SCORED], memory[_SCORED_X], memory[_SCORED_V] = scored, x, v

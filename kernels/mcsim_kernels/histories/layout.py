@@ -29,7 +29,10 @@ SOURCE_COLUMNS = 16
 MEMORY = 16
 # Rows of a source's `buffers`, if it is straight between events: its segments, then arrivals yet to come.
 START, VALUE, SLOPE, ARRIVAL, WEIGHT, LENGTH = range(6)
-BUFFER_ROWS = 6
+# For aimed lives: more about its segments, and the arrivals' normal numbers. Any source has the first four for each
+# point of the chunk too, AT_POINTS rows further on.
+SCORE, SCORE_SLOPE, CROWD, ARRIVALS, NORMAL, SECOND_NORMAL = range(6, 12)
+AT_POINTS, BUFFER_ROWS = 6, 16
 # Columns of `programs`. The inputs are LEAD rows that the caller fills, then the columns of the life in `feeds`.
 FIRST_CODE, LAST_CODE, FIRST_FEED, FEEDS, LEAD, RESULT, SECOND_RESULT = range(7)
 # The first programs: the expression of (t, sources), and its least value on a bridge between two points.
@@ -43,8 +46,9 @@ CURVED = 2  # whether an extreme can lie between points
 CORNERED = 3  # whether a minimum can lie at a corner or a step
 ROUGH = 4
 NUDGED = 5  # whether the expression has a step in t
-GRID, COUNT, ENDED, OVERFLOW = range(6, 10)
-STATUS_ENTRIES = 10
+AIMED = 6  # the column of the life that holds its target, or 0; see `aiming`
+GRID, COUNT, ENDED, OVERFLOW = range(7, 11)
+STATUS_ENTRIES = 11
 
 
 class Walker(NamedTuple):
@@ -55,6 +59,7 @@ class Walker(NamedTuple):
     feeds: Integers
     tape: Tape
     data: Floats
+    extra: Floats
     state: NDArray[np.uint64]
     status: Integers
     life: Floats

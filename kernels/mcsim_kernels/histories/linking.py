@@ -17,7 +17,8 @@ from numba.extending import lower_builtin
 
 from mcsim_kernels.jit import lean_kernel, subroutine
 
-INTEGER, NOTHING, VECTOR, MATRIX = types.int64, types.none, types.float64[::1], types.float64[:, ::1]
+INTEGER, FLOAT, NOTHING = types.int64, types.float64, types.none
+VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 
 _unlinked: list[tuple[str, Any, Any, tuple[Any, ...]]] = []
 #: Keeps the machine code alive.

@@ -12,6 +12,9 @@ from numba import uint64
 from mcsim_kernels.histories.events import refill, start_events
 from mcsim_kernels.histories.gaussian import fill_gaussian, start_gaussian
 from mcsim_kernels.histories.layout import (
+    AIMED,
+    ARRIVALS,
+    AT_POINTS,
     CHUNK,
     COUNT,
     DURATION,
@@ -21,6 +24,8 @@ from mcsim_kernels.histories.layout import (
     GRID,
     HEAD,
     NUDGED,
+    SCORE,
+    SCORE_SLOPE,
     SLOPE,
     SLOPED,
     START,
@@ -55,6 +60,13 @@ def start_life(w: Walker, life: Floats) -> None:
 
 
 @inline
+def _add_scores(rows: Floats, k: int, at: int, since: float) -> None:
+    rows[AT_POINTS + SCORE, at] = rows[SCORE, k] + rows[SCORE_SLOPE, k] * since
+    for row in range(SCORE_SLOPE, ARRIVALS + 1):
+        rows[AT_POINTS + row, at] = rows[row, k]
+
+
+@inline
 def _add_point(w: Walker, n: int, time: float, nudge: float) -> None:
     """The expression sees t + nudge, so that a step in t falls on the same side as a jump at that time."""
     at = uint64(n)
@@ -63,6 +75,8 @@ def _add_point(w: Walker, n: int, time: float, nudge: float) -> None:
         k = uint64(w.sources[j, HEAD])
         since = time - w.buffers[j, START, k]
         w.registers[j + uint64(1), at] = w.buffers[j, VALUE, k] + w.buffers[j, SLOPE, k] * since
+        if w.status[AIMED]:
+            _add_scores(w.buffers[j], k, at, since)
 
 
 @inline
@@ -72,6 +86,8 @@ def _add_segment(w: Walker, j: int, n: int, count: int) -> None:
     start, value, slope = w.buffers[j, START, k], w.buffers[j, VALUE, k], w.buffers[j, SLOPE, k]
     for i in range(uint64(count)):
         out[i] = value + slope * (times[i] - start)
+    for i in range(count if w.status[AIMED] else 0):
+        _add_scores(w.buffers[j], k, n + i, times[i] - start)
 
 
 @borrowing
@@ -128,7 +144,7 @@ def _merge(w: Walker) -> int:
                 int(np.int64(j)) if own < time else soonest,
             )
         until = min(second, w.status[GRID] * step) - tie
-        if time < until:
+        if time < until and not w.status[AIMED]:
             ahead = w.sources[soonest, HEAD] + _SHORTEST_RUN
             if ahead < w.sources[soonest, FILLED] and w.buffers[soonest, START, uint64(ahead)] < until:
                 n = _add_run(w, soonest, n, until, nudge)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,11 @@ from mcsim.statistics.estimate import Bound, Findings
 from mcsim.statistics.tally import Rate, Tally, merge
 from mcsim.stream import AFTERWARDS, Stream
 from mcsim.variables.correlation import Correlations
+
+if TYPE_CHECKING:
+    from mcsim.runner.budget import Budget
+    from mcsim.runner.options import Options
+    from mcsim.runner.sampler import Sampler
 
 MAX_PATHS = 100
 
@@ -85,6 +90,11 @@ class Exceedance(Model):
         for u, least, first in self.lives.blocks(stream, count):
             tally = merge(tally, self.course.tally(u, least, first) | {"failures": int(np.count_nonzero(least <= 0))})
         return tally
+
+    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
+        from mcsim.models.exceedance.rare.sampler import plan
+
+        return plan(self, options, budget)
 
     def sample_paths(self, count: int = 1, *, seed: int = 0, points: int = 4000) -> list[dict[str, Any]]:
         """Some lives, each a dict of "t", "g", "processes" and "variables", the last two by name.

@@ -32,8 +32,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from mcsim.arrays import Floats, aligned_zeros
+from mcsim.arrays import Flags, Floats, aligned_zeros
 from mcsim.errors import ModelError, brief, located
+from mcsim.expressions.black_box import describe_point
 from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, maximum, substitute, symbol
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph
@@ -59,7 +60,10 @@ _BLOCK_NUMBERS, _BLOCK = 1 << 18, 8192
 
 
 class History:
-    """`name` labels the expression in errors. With `least_only`, the grid need only serve a search for the minimum."""
+    """`name` labels the expression in errors. With `least_only`, the grid need only serve a search for the minimum.
+
+    The grid has a point at each edge of that many equal `bins`.
+    """
 
     def __init__(
         self,
@@ -70,6 +74,7 @@ class History:
         *,
         name: str,
         least_only: bool = False,
+        bins: int = 1,
     ) -> None:
         self.name, self.joint = name, joint
         sources = _sources(processes, joint)
@@ -82,7 +87,7 @@ class History:
         self.status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
         #: The steps that the expression's own functions of t need.
         self.time_steps = 1
-        self.steps = self._plan_grid(least_only)
+        self.steps = -bins * apply("floor", -self._plan_grid(least_only) / bins)
         points = 1 + self.steps + 2 * self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
         #: Steps and events in a typical life.
         self.points = float(np.median(self.spread(points)))
@@ -91,6 +96,8 @@ class History:
         self._columns: list[tuple[str, Expr]] = [("duration", self.duration), (name, self.steps), (name, points)]
         #: Each source's parameters, as the kernels take them.
         self.parameters: dict[str, tuple[Expr, ...]] = {}
+        #: The column of a life at which each source's parameters begin, and its data.
+        self.places: dict[str, tuple[int, Floats]] = {}
         self._lay_out()
         #: How many lives to prepare at a time.
         self.block = min(max(_BLOCK_NUMBERS // max(len(self._columns), joint.dimension), 1), _BLOCK)
@@ -113,7 +120,7 @@ class History:
             )
 
     def _plan_grid(self, least_only: bool) -> Expr:
-        """The steps in a life. It also settles how the path is read between points."""
+        """The least number of steps in a life. It also settles how the path is read between points."""
         graph, sources, status = self.graph, self.sources, self.status
         smooth = [name for name, source in sources.items() if source.frequency is not None]
         rough = [name for name, source in sources.items() if source.volatility is not None]
@@ -139,7 +146,7 @@ class History:
             finer = 8.0 if cornered else 2.0 if bent or status[layout.STRAIGHT] else 1.0
         needs = [finer * need for need in needs] + [self.duration / sources[name].step for name in rough]
         fewest = _FEWEST_GAUSSIAN_STEPS * finer if smooth or rough else 1
-        return -apply("floor", -maximum(fewest, *needs))
+        return maximum(fewest, *needs)
 
     def _steps_for_time(self) -> int:
         stream = Stream(0, PREPARATION, 1)
@@ -190,7 +197,7 @@ class History:
             row[layout.KIND], row[layout.PARAMETERS] = source.kind, len(self._columns)
             row[layout.DATA], row[layout.STORE] = sum(map(len, data)) + part.origin, self._store
             row[list(part.columns)] = list(part.columns.values())
-            self.parameters[name] = part.parameters
+            self.parameters[name], self.places[name] = part.parameters, (len(self._columns), part.data)
             self._columns += [(owner, parameter) for parameter in part.parameters]
             for column, law in zip((layout.LAW, layout.SECOND_LAW), source.laws, strict=False):
                 row[column] = self._add_program(owner, [law], [DRAW, TIME])
@@ -226,18 +233,25 @@ class History:
 
     def lives(self, u: Floats) -> Floats:
         """A row for each column of u, with all that is fixed for that life; its DURATION comes first."""
+        rows, valid = self.lives_and_validity(u)
+        if not valid.all():
+            life = valid.argmin()
+            # A source's own parameters are named before the counts that follow from them.
+            owners = [
+                owner for (owner, _), value in zip(self._columns, rows[life], strict=True) if owner and value != value
+            ]
+            point = describe_point(self.joint.names, self.joint.values(u[:, life, None])[:, 0])
+            owner = "duration" if owners[0] == "duration" else owners[-1]
+            raise ModelError(f"{owner}: a parameter is out of its range at {point}; truncate the variable")
+        return rows
+
+    def lives_and_validity(self, u: Floats) -> tuple[Floats, Flags]:
+        """The same, and whether each life's parameters are in range. One that is not must not be walked."""
         columns = self._life_program(u)
         checked = [k for k, (owner, graph) in enumerate(self._columns) if owner and not graph.is_constant]
-        broken = np.isnan(columns[checked])
-        if broken.any():
-            # A source's own parameters are named before the counts that follow from them.
-            k, life = np.argwhere(broken)[0 if broken[0].any() and checked[0] == layout.DURATION else -1]
-            point = str(self.joint.undefined("a parameter", u[:, life])).partition(" is NaN")[2].partition(". NaN")[0]
-            raise ModelError(
-                f"{self._columns[checked[k]][0]}: a parameter is out of its range{point}; truncate the variable"
-            )
-        self._check_length(columns[layout.POINTS].max(initial=0.0))
-        return np.ascontiguousarray(columns.T)
+        valid = ~np.isnan(columns[checked]).any(axis=0)
+        self._check_length(columns[layout.POINTS].max(initial=0.0, where=valid))
+        return np.ascontiguousarray(columns.T), valid
 
     def walker(self, stream: Stream, *, peaks: bool = True) -> Walker:
         """Fresh work space for one thread, which draws from `stream`."""
@@ -251,6 +265,7 @@ class History:
             feeds=np.array([column for feeds in self._feeds for column in feeds], dtype=np.int64),
             tape=Tape._make(np.require(part, requirements="W") for part in self._tape),
             data=np.require(self._data, requirements="W"),
+            extra=np.zeros(0),
             state=np.asarray(stream.state, np.uint64),
             status=status,
             life=np.zeros(len(self._columns)),

@@ -24,7 +24,7 @@ from mcsim.models.processes.base import (
     unsigned_parameter,
 )
 from mcsim_kernels.histories import layout
-from mcsim_kernels.histories.events import SHOT_COLUMNS
+from mcsim_kernels.histories.shots import SHOT_COLUMNS
 
 #: The most pulses or vehicles that may act at once.
 MOST_ACTIVE = 1_000_000

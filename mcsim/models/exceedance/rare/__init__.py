@@ -1,0 +1,1 @@
+"""Importance sampling of lives, over the union of the instants at which they may fail."""
