@@ -265,7 +265,7 @@ def start_gaussian(w: Walker, j: int) -> None:
 
 @borrowing
 def score_gaussian(w: Walker, j: int, count: int) -> None:
-    """The score at the chunk's points. An oscillator's crowd is its score's variance minus 1, nonzero only near rest."""
+    """The score at the chunk's points. An oscillator's crowd is its score's variance minus 1: zero but near rest."""
     kind, memory, times, xs = w.sources[j, KIND], w.memory[j], w.points[0], w.buffers[j, 0]
     scores, crowds, head = w.buffers[j, AT_POINTS + SCORE], w.buffers[j, AT_POINTS + CROWD], w.sources[j, HEAD]
     scored, x, v = int(memory[_SCORED]), memory[_SCORED_X], memory[_SCORED_V]

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from mcsim_kernels.histories.layout import Floats
-from mcsim_kernels.jit import kernel
+from mcsim_kernels.jit import inline, kernel
 from mcsim_kernels.random import State, next_uniform
 
 
@@ -33,6 +33,23 @@ def log_means(factors: Floats, rate: float, gap: float, cells: int) -> Floats:
     return logs
 
 
+@inline
+def _next_arrival(state: State, logs: Floats, rate: float, free: float, straight: bool) -> float:
+    """In cells. Within one, the chance of no arrival is `straight`, as `log_means` takes it to be, or exponential."""
+    cells = logs.size - 1
+    low, high = min(int(free), cells), cells
+    drop, part = logs[low] - logs[min(low + 1, cells)] + rate, free - low
+    level = logs[low] - rate * low + math.log(next_uniform(state))
+    level += math.log1p(part * math.expm1(-drop)) if straight and low < cells else -part * drop
+    if level <= -rate * cells:
+        return -level / rate
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if logs[middle] - rate * middle > level else (low, middle)
+    drop, fall = logs[low] - logs[high] + rate, logs[low] - rate * low - level
+    return low + (math.expm1(-fall) / math.expm1(-drop) if straight else fall / drop)
+
+
 @kernel
 def draw_platoons(state: State, logs: Floats, width: float, rate: float, gap: float, counts: Floats) -> Floats:
     """The arrivals of several platoons in a row, each up to its first after the target; `counts` gets their sizes."""
@@ -41,16 +58,7 @@ def draw_platoons(state: State, logs: Floats, width: float, rate: float, gap: fl
         free = arrival = 0.0
         counts[platoon] = 0.0
         while arrival <= cells * width:
-            low, high = min(int(free / width), cells), cells
-            here = logs[low] + (free / width - low) * (logs[min(low + 1, cells)] - logs[low])
-            level = here - rate * free + math.log(next_uniform(state))
-            arrival = -level / rate
-            if arrival < cells * width:
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    low, high = (middle, high) if logs[middle] - rate * width * middle > level else (low, middle)
-                above = logs[low] - rate * width * low - level
-                arrival = width * (low + above / (logs[low] - logs[high] + rate * width))
+            arrival = width * _next_arrival(state, logs, rate * width, free / width, gap >= 0.5 * width)
             if size == arrivals.size:
                 longer = np.empty(2 * size)
                 for i in range(size):

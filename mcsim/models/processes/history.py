@@ -62,7 +62,7 @@ _BLOCK_NUMBERS, _BLOCK = 1 << 18, 8192
 class History:
     """`name` labels the expression in errors. With `least_only`, the grid need only serve a search for the minimum.
 
-    The grid has a point at each edge of that many equal `bins`.
+    The grid has a point at each edge of that many equal `bins`, and `refinement` times the steps that it needs.
     """
 
     def __init__(
@@ -75,6 +75,7 @@ class History:
         name: str,
         least_only: bool = False,
         bins: int = 1,
+        refinement: float = 1.0,
     ) -> None:
         self.name, self.joint = name, joint
         sources = _sources(processes, joint)
@@ -87,7 +88,7 @@ class History:
         self.status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
         #: The steps that the expression's own functions of t need.
         self.time_steps = 1
-        self.steps = -bins * apply("floor", -self._plan_grid(least_only) / bins)
+        self.steps = -bins * apply("floor", -refinement * self._plan_grid(least_only) / bins)
         points = 1 + self.steps + 2 * self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
         #: Steps and events in a typical life.
         self.points = float(np.median(self.spread(points)))

@@ -76,6 +76,7 @@ class _Pilot:
         self.priors = [mode.density for mode in self.modes]
         #: The part of pf that each mode accounts for.
         self.parts = np.zeros(len(self.modes))
+        self._reached = np.full(len(self.modes), np.inf)
 
     def _score(self, u: Floats, pf: float) -> None:
         self.scores, self._scored_for = np.zeros((len(self.history.sources), SCORE_BINS)), pf
@@ -104,12 +105,14 @@ class _Pilot:
             if len(elite) and np.isfinite(level):
                 self.modes[k] = self._refitted(k, batch, elite, _softened(credit[k, elite]))
         climbing = (levels > 0) & np.array([mode.aims for mode in self.modes])
-        keep = (reached >= _NEGLIGIBLE * pf) & self._unlike_earlier()
+        # A mode that is getting nowhere, while another does fail, is given up.
+        stuck = climbing & (reached > self._reached / 2) & (pf > 0)
+        keep = (reached >= _NEGLIGIBLE * pf) & ~stuck & self._unlike_earlier()
         keep[self.parts.argmax()] = True
         self.modes, self.priors = (
             [x for x, kept in zip(each, keep, strict=True) if kept] for each in (self.modes, self.priors)
         )  # type: ignore[assignment]
-        self.parts = self.parts[keep]
+        self.parts, self._reached = self.parts[keep], np.where(climbing, reached, np.inf)[keep]
         return bool(pf) and not (climbing & keep).any()
 
     def _refitted(self, k: int, batch: Batch, elite: np.ndarray, weights: Floats) -> Mode:

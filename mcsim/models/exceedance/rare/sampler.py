@@ -15,6 +15,7 @@ from mcsim.models.exceedance.rare.learning import PLAIN_SHARE, learn
 from mcsim.models.exceedance.rare.proposal import Batch, Proposal
 from mcsim.models.processes import History
 from mcsim.models.processes.base import TIME
+from mcsim.models.processes.history import MAX_POINTS
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Findings
@@ -92,7 +93,12 @@ def _time_bins(history: History) -> int:
 
 def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | None:
     bins = _time_bins(model.history)
-    history = History(model.g, model.processes, model.joint, model.duration, name="g", least_only=True, bins=bins)
+    # A smooth process is pushed at a point of the grid, which has to lie close to a brief load.
+    kinds = {source.kind for source in model.history.sources.values()}
+    brief = kinds & {layout.SPIKES, layout.SHOTS} and kinds & {layout.SPECTRAL, layout.OSCILLATOR}
+    refinement = 3.0 if brief and model.history.points < MAX_POINTS / 10 else 1.0
+    given = (model.g, model.processes, model.joint, model.duration)
+    history = History(*given, name="g", least_only=True, bins=bins, refinement=refinement)
     with np.errstate(all="ignore"):
         proposal, pf = learn(history, bins, Stream(options.seed, PILOT, 1), budget, options.samples or math.inf)
     note = f"Lives were aimed at one instant each, by a mixture of {len(proposal.modes)} laws."

@@ -22,7 +22,7 @@ from mcsim_kernels.histories import layout
 MOST_MODES = 24
 _MOST_BRANCHES, _MOST_TIMES, _MOST_ANCHORS = 16, 5, 12
 _CLOUD, _CLOUD_STARTS = 2048, 8
-# Design points are one region if the cosine between them is above this, and matter if beta^2 is within this of the best.
+# Design points are one region above this cosine, and matter if beta^2 is within this of the best.
 _ALIKE, _RELEVANT = 0.93, 24.0
 _FARTHEST, _FIRST_PUSH = 10.0, 3.0
 
