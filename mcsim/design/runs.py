@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba.core import event
 from scipy import special
 
 from mcsim.design.shared import on_shared_samples
@@ -73,10 +74,16 @@ class Runs:
         self.evaluations = 0
         self._start = time.perf_counter()
         self._seeds_drawn = 0
+        self._compiling = event.TimingListener()
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._start
+
+    @property
+    def _used_seconds(self) -> float:
+        """As for a single run, compiling does not count against the limit."""
+        return self.seconds - (self._compiling.duration if self._compiling.done else 0)
 
     def fresh_seed(self) -> int:
         """A seed that follows from the user's, and that no other run has."""
@@ -85,15 +92,15 @@ class Runs:
         return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(11))
 
     def check_time(self) -> None:
-        if self.seconds > (self.options.max_seconds or math.inf):
+        if self._used_seconds > (self.options.max_seconds or math.inf):
             raise ModelError(f"the search did not finish in max_seconds = {self.options.max_seconds:g}")
 
     def limited(self, share: float, **changes: Any) -> Options:
         """The options of a run that may use `share` of what is left of the limits."""
         seconds, evaluations = self.options.max_seconds, self.options.max_evaluations
         if seconds is not None:
-            # Compiling or a slow first shard may overrun a share; later runs still get a little.
-            changes["max_seconds"] = share * max(seconds - self.seconds, seconds / 10)
+            # A slow first shard may overrun a share; later runs still get a little.
+            changes["max_seconds"] = share * max(seconds - self._used_seconds, seconds / 10)
         if evaluations is not None:
             changes["max_evaluations"] = int(share * (evaluations - self.evaluations))
             if changes["max_evaluations"] < 1:
@@ -103,7 +110,8 @@ class Runs:
         return dataclasses.replace(self.options, **changes)
 
     def _simulate(self, model: Model, options: Options, progress: bool | None = False) -> Estimate:
-        result = simulate(model, **vars(options), progress=progress)
+        with event.install_listener("numba:compile", self._compiling):
+            result = simulate(model, **vars(options), progress=progress)
         self.evaluations += result.evaluations
         return result
 
@@ -134,7 +142,9 @@ class Runs:
         options = self.limited(share, seed=seed, **changes)
         if options.max_evaluations is not None:
             options = dataclasses.replace(options, max_evaluations=max(options.max_evaluations // len(models), 1))
-        if (estimates := on_shared_samples(models, options, self._progress)) is not None:
+        with event.install_listener("numba:compile", self._compiling):
+            estimates = on_shared_samples(models, options, self._progress)
+        if estimates is not None:
             self.evaluations += sum(each.evaluations for each in estimates)
             return estimates, True
         estimates = []
