@@ -27,6 +27,9 @@ _AXIAL = {"tension": ("Bar yields in tension", "-"), "compression": ("Bar yields
 _MARKS = {"mechanism": ("Plastic hinge", "o"), "yield": ("First yield", "s"), "alternating": ("Yields both ways", "D")}
 _DIRECTIONS = {"fx": (1, 0), "qx": (1, 0), "fy": (0, 1), "qy": (0, 1)}
 _X, _Y = np.eye(2)
+#: Places for a node's name, best first: beside loads, which come along the axes, and beside a deflected shape.
+_CORNERS = ((1, -1), (-1, -1), (0, -1.41), (-1, 1), (1, 1))
+_SIDES = ((0, -1.41), (0, 1.41), (-1.41, 0), (1.41, 0), *_CORNERS)
 
 
 def pictures(subject: Subject) -> Iterator[Picture]:
@@ -113,19 +116,19 @@ class _Frame:
         pins += [at for name, at in self.nodes.items() if all(m["kind"] == "bar" for _, m in self._members_at(name))]
         axes.plot(*np.reshape(pins, (-1, 2)).T, "o", color=BLUE, markerfacecolor="white", markersize=4)
         for name, point in self.nodes.items() if len(self.nodes) <= _MOST_LABELS else ():
-            _label(axes, shortened(name, 14), point, self._free_side(name), fontweight="bold")
+            _label(axes, shortened(name, 14), point, self._free_side(name, _CORNERS), fontweight="bold")
         for (place, nodes, key, sign), texts in self._grouped_loads().items():
             text = shortened(", ".join(texts), 30, lines=2) if len(self.loads) <= _MOST_LABELS else ""
             points = np.array([self.nodes[name] for name in nodes])
             if key == "mz":
                 turn = "\N{ANTICLOCKWISE OPEN CIRCLE ARROW}" if sign > 0 else "\N{CLOCKWISE OPEN CIRCLE ARROW}"
-                _label(axes, f"{turn} {text}", points[0], _X + _Y, color=RED)
+                _label(axes, f"{turn} {text}", points[0] + self.unit * _Y, _X + _Y, color=RED)
             else:
                 self._arrows(axes, place, points, sign * np.array(_DIRECTIONS[key]), text)
 
-    def _free_side(self, name: str) -> Floats:
-        """The side farthest from the node's members; loads come from above and supports stand below."""
-        sides = [(-1, 1), (1, 1)] if name in self.supports else [(1, -1), (-1, -1), (0, -1.41), (1, 1), (-1, 1)]
+    def _free_side(self, name: str, sides: tuple[tuple[float, float], ...]) -> Floats:
+        """The first of `sides` that is clear of the node's members, or the clearest. A support stands below."""
+        sides = _CORNERS[-2:] if name in self.supports else sides
         nearness = (np.array(sides) @ self._spokes(name).T).max(axis=1, initial=0)
         return np.array(sides[np.argmin(nearness.round(1).clip(1))])
 
@@ -171,7 +174,7 @@ class _Frame:
         if len(self.nodes) <= _FEW_NODES:
             moved = {m["nodes"][end]: line[-end] for m, line in zip(self.members, lines, strict=True) for end in (0, 1)}
             for name, point in moved.items():
-                side = self._free_side(name) if name in self.supports else _Y
+                side = self._free_side(name, _SIDES)
                 _label(axes, shortened(name, 8), point, side, color=GREY, fontsize="small", zorder=6)
         for hinge in hinges:
             k, position = hinge["member"], hinge["position"]
