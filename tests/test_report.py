@@ -222,6 +222,13 @@ def test_a_full_disk_keeps_the_result_and_the_old_report(mcsim_command, tmp_path
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
 
 
+def test_a_closed_pipe_keeps_the_report(tmp_path):
+    words = [sys.executable, "-m", "mcsim", "run", BEAM, "--method", "form", "--report", tmp_path / "beam.html"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert "an approximation" in read(tmp_path / "beam.html").text
+
+
 def test_a_picture_that_fails_does_not_cost_the_report(reported, monkeypatch):
     monkeypatch.setattr("mcsim.report.draw_run._convergence", lambda *_: 1 / 0)
     result = mcsim.simulate(mcsim.LimitState("1 - u", {"u": U}), method="crude", samples=100, seed=1)

@@ -17,7 +17,7 @@ from mcsim.data.sn import SNFit, fit_sn
 from mcsim.data.sn_file import read_tests
 from mcsim.errors import ModelError, choice, located
 from mcsim.files.table import read_column, read_record
-from mcsim.report.command import add_report_option, check_report, report
+from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.variables.joint import check_name
 
 _HELD = ("loc", "low", "high")
@@ -73,12 +73,12 @@ def run(args: argparse.Namespace) -> int:
     with collected_warnings() as notes:
         result = _fit_line(args) if way == "sn" else _fit_law(args, way)
     result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
-    if args.json:
-        print(json.dumps(result.to_dict() | {"model_line": result.model_line(name)}, indent=2, allow_nan=False))
-    else:
-        print(f"{result}\n\nFor a model file:\n{result.model_line(name)}")
-    warn(result.warnings)
-    report(args, result, data_file=args.file, name=args.name or "", column=str(args.column or ""))
+    with then_report(args, result, data_file=args.file, name=args.name or "", column=str(args.column or "")):
+        if args.json:
+            print(json.dumps(result.to_dict() | {"model_line": result.model_line(name)}, indent=2, allow_nan=False))
+        else:
+            print(f"{result}\n\nFor a model file:\n{result.model_line(name)}")
+        warn(result.warnings)
     return 0
 
 

@@ -8,7 +8,7 @@ from mcsim.cli.output import warn
 from mcsim.cli.run_options import add_run_options, run_options
 from mcsim.errors import located
 from mcsim.files.model_file import load
-from mcsim.report.command import add_report_option, check_report, report
+from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.simulation import simulate
 
 
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     check_report(args)
     with located(args.file):
         result = simulate(model, checkpoint=args.checkpoint, scheduler=args.scheduler, **run_options(args))
-    print(result.to_json() if args.json else result)
-    warn(result.warnings)
-    report(args, result, model=model)
+    with then_report(args, result, model=model):
+        print(result.to_json() if args.json else result)
+        warn(result.warnings)
     return 130 if result.status == "interrupted" else 0

@@ -131,9 +131,10 @@ def dress(axes: Axes, x: str, y: str, log: str = "") -> Axes:
 
 def legend_below(panel: FigureBase, columns: int = 3) -> None:
     """One legend for the panel. Labels are mcsim's own words: matplotlib would hide a name that starts with _."""
-    entries = {
-        label: handle for axes in panel.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    entries: dict[str, Any] = {}
+    for axes in panel.get_axes():
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
     panel.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +28,12 @@ def check_report(args: argparse.Namespace) -> None:
             raise ModelError(f"the report would overwrite {role} {other}")
 
 
-def report(args: argparse.Namespace, result: Any, **known: Any) -> None:
-    """Call after the result is printed, so that nothing here can lose it. `known` are fields of `Subject`."""
-    if args.report is not None:
+@contextmanager
+def then_report(args: argparse.Namespace, result: Any, **known: Any) -> Iterator[None]:
+    """Print the result inside this, so that the report cannot lose it. `known` are fields of `Subject`."""
+    try:
+        yield
         sys.stdout.flush()
-        save_report(Subject(result, command=("mcsim", *sys.argv[1:]), **known), args.report)
+    finally:  # A reader that stops early, such as `head`, must not cost the report either.
+        if args.report is not None:
+            save_report(Subject(result, command=("mcsim", *sys.argv[1:]), **known), args.report)

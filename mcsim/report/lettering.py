@@ -35,7 +35,7 @@ def shortened(text: str, width: int, lines: int = 1) -> str:
 def keep_literal(figure: FigureBase) -> list[Text]:
     """Turn mathtext and TeX off in everything but the ticks, which hold only numbers. Returns those texts."""
     texts = list(figure.texts) + [text for legend in figure.legends for text in legend.get_texts()]
-    for axes in figure.axes:
+    for axes in figure.get_axes():
         texts += [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
     for panel in figure.subfigs:
         texts += keep_literal(panel)
