@@ -18,7 +18,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import Formatter, LogFormatter
 
 from mcsim.arrays import Floats
-from mcsim.report.lettering import add_fonts, keep_literal, shortened
+from mcsim.report.lettering import add_fonts, axes_of, keep_literal, shortened
 from mcsim.report.markup import Html
 
 BLUE, RED, GREEN, ORANGE, PURPLE, GREY = "#1f5fa8", "#c2352b", "#1b8a6b", "#d98a00", "#8556a5", "#70777f"
@@ -132,7 +132,7 @@ def dress(axes: Axes, x: str, y: str, log: str = "") -> Axes:
 def legend_below(panel: FigureBase, columns: int = 3) -> None:
     """One legend for the panel. Labels are mcsim's own words: matplotlib would hide a name that starts with _."""
     entries: dict[str, Any] = {}
-    for axes in panel.get_axes():
+    for axes in axes_of(panel):
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     panel.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")

@@ -5,8 +5,10 @@ from __future__ import annotations
 import functools
 import textwrap
 import unicodedata
+from typing import Any
 
 from matplotlib import font_manager
+from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.text import Text
 
@@ -32,10 +34,15 @@ def shortened(text: str, width: int, lines: int = 1) -> str:
     return ""
 
 
+def axes_of(figure: Any) -> list[Axes]:
+    """Of a figure or a subfigure, whose common base class does not declare them."""
+    return figure.axes
+
+
 def keep_literal(figure: FigureBase) -> list[Text]:
     """Turn mathtext and TeX off in everything but the ticks, which hold only numbers. Returns those texts."""
     texts = list(figure.texts) + [text for legend in figure.legends for text in legend.get_texts()]
-    for axes in figure.get_axes():
+    for axes in axes_of(figure):
         texts += [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
     for panel in figure.subfigs:
         texts += keep_literal(panel)

@@ -34,6 +34,8 @@ class Subject:
     data_file: str | None = None
     column: str = ""
     name: str = ""
+    #: From reading the data, for a result that holds none of its own.
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         sort = self.sort

@@ -131,13 +131,13 @@ def _cycles(subject: Subject) -> list[str]:
     rows = [("Column", subject.column)] * bool(subject.column) + [("Counted by", cycles.conventions)]
     rows += [(f"Equivalent range, m = {m}", f"{cycles.equivalent_range(m):.6g}, as many times") for m in (3, 5)]
     if subject.curve is None:
-        return [_cards(count), facts(rows)]
+        return [_cards(count), warning_box(subject.warnings), facts(rows)]
     rules = {"goodman": subject.goodman, "gerber": subject.gerber}
     rows.append(("Curve", repr(subject.curve)))
     rows += [("Mean stress", f"{name.title()}, ultimate strength {x:g}") for name, x in rules.items() if x is not None]
     damage = cycles.damage(subject.curve, **rules)
     remark = f"reaches 1 after {1 / damage:.4g} such records" if damage else "no cycle does damage"
-    return [_cards(count, ("Miner's damage", f"{damage:.4g}", remark)), facts(rows)]
+    return [_cards(count, ("Miner's damage", f"{damage:.4g}", remark)), warning_box(subject.warnings), facts(rows)]
 
 
 def _design(subject: Subject) -> list[str]:
