@@ -1,6 +1,7 @@
 """Lives a second, beside NumPy, SciPy and OpenTURNS on one core."""
 
 import math
+import os
 import tracemalloc
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import fft, linalg, signal
 
 import mcsim
 from harness import CASES, Work
+from histories.rare_cases import CASES as RARE
 
 RNG = np.random.default_rng(1)
 
@@ -136,3 +138,18 @@ def test_time_is_linear_and_memory_constant(name, figure):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     figure(f"{name}, ten times as long: {seconds[1] / seconds[0]:.1f}x the time, {peaks[1] / peaks[0]:.2f}x the memory")
+
+
+def test_rare_coverage(figure):
+    """How often the 95 % interval holds the reference, stopping rule included; and the time to a cov of 0.05."""
+    seeds, covered = int(os.environ.get("MCSIM_SEEDS", 20)), []
+    for name, build in RARE.items():
+        model, pf = build()
+        results = [
+            mcsim.simulate(model, method="conditional", target_cov=0.05, seed=seed, n_jobs=1, sensitivities=False)
+            for seed in range(seeds)
+        ]
+        covered.append(np.mean([result.ci[0] <= pf <= result.ci[1] for result in results]))
+        ratio, seconds = np.mean([each.pf for each in results]) / pf, np.median([each.seconds for each in results])
+        figure(f"{name}: pf {pf:.1e}, {covered[-1]:.0%} of {seeds} covered, mean {ratio:.3f} of it, {seconds:.2g} s")
+    figure(f"rare histories: {np.mean(covered):.1%} covered")

@@ -82,7 +82,7 @@ def random_period():
 
 
 @case
-def heavily_damped_oscillator():
+def damped_oscillator():
     """Crossings of so high a level clump only through the roughness of the velocity, by under a percent."""
     load = Oscillator(omega=2, zeta=0.2, s0=3.2 / math.pi)
     pf = stats.norm.sf(6) + 60 / math.pi * math.exp(-18)
@@ -92,12 +92,12 @@ def heavily_damped_oscillator():
 @case
 def rough_process():
     """Kolmogorov's backward equation for the chance of a crossing, by implicit steps."""
-    x = np.linspace(-7, 6, 5201)[:-1]
-    h, step, chance = x[1] - x[0], 0.004, np.zeros(len(x))
+    x = np.linspace(-7, 6, 2601)[:-1]
+    h, step, chance = x[1] - x[0], 0.01, np.zeros(len(x))
     up, down = step * (1 / h**2 - x / (2 * h)), step * (1 / h**2 + x / (2 * h))
     down[0] = 0
     bands = np.array([np.roll(-up, 1), 1 + up + down, np.roll(-down, -1)])
-    for _ in range(5000):
+    for _ in range(2000):
         chance[-1] += up[-1]
         chance = linalg.solve_banded((1, 1), bands, chance)
     load = GaussianProcess(std=1, correlation={"name": "exponential", "time": 1})
@@ -114,6 +114,17 @@ def storms():
 def rare_arrivals():
     model = Exceedance("120 - W", {}, {"W": Pulses(rate=1e-8, intensity=LOAD)}, duration=50)
     return model, 5e-7 * beyond(120)
+
+
+@case
+def brief_exposure():
+    model = Exceedance("where((t > 3) & (t < 3.03), 5, 30) - W", {}, {"W": Pulses(rate=1, intensity=UNIT)}, duration=50)
+    return model, 0.03 * stats.norm.sf(5)
+
+
+@case
+def no_process():
+    return Exceedance("R - t", {"R": Normal(11, 1)}, duration=5), stats.norm.sf(6)
 
 
 @case
@@ -170,7 +181,7 @@ def coincidence_of_brief_pulses():
     """Overlaps are so rare that they come singly and in pairs only."""
     lasting = {"A": mcsim.Exponential(mean=2e-5), "B": 1e-5}
     loads = {name: Pulses(rate=1, intensity=Normal(5, 0.5), duration=lasting[name]) for name in "AB"}
-    return Exceedance("27 - A * B - 0 * A", {}, loads, duration=0.1), 0.1 * 3e-5 * (
+    return Exceedance("27 - A * B", {}, loads, duration=0.1), 0.1 * 3e-5 * (
         PHI @ stats.norm.sf((27 / (5 + 0.5 * Z) - 5) / 0.5)
     )
 

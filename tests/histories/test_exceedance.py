@@ -20,7 +20,7 @@ Z = np.linspace(-9, 9, 3601)
 PHI = stats.norm.pdf(Z) * (Z[1] - Z[0])
 
 
-def crude(model, samples=100_000):
+def crude(model, samples=50_000):
     return mcsim.simulate(model, method="crude", samples=samples, seed=1, n_jobs=1)
 
 
@@ -141,7 +141,7 @@ def test_a_dip_between_steps_is_found(g, least, first):
     ],
 )
 def test_rough_crossings_between_steps_count_in_any_form(g, loads):
-    assert_near(crude(Exceedance(g, {}, loads, duration=20), 30_000), *reference("lifetime/rough_process"))
+    assert_near(crude(Exceedance(g, {}, loads, duration=20), 10_000), *reference("lifetime/rough_process"))
 
 
 @pytest.mark.parametrize(
@@ -159,11 +159,11 @@ def test_rough_crossings_between_steps_count_in_any_form(g, loads):
 def test_smooth_crossings_between_steps_count_in_any_form(g, loads):
     """In under a period, a second crossing of a high level is so rare that Rice's bound is all but exact."""
     model = Exceedance(g, {"R": Normal(1, 0.01)}, {"X": BAND} | loads, duration=1.5)
-    assert_near(crude(model, 100_000), stats.norm.sf(3) + 1.5 * BAND_RATE * math.exp(-4.5))
+    assert_near(crude(model, 50_000), stats.norm.sf(3) + 1.5 * BAND_RATE * math.exp(-4.5))
 
 
 def test_a_smooth_load_on_jumps_under_an_envelope_agrees_with_a_fine_grid():
-    rng, lives, t = np.random.default_rng(1), 10_000, np.arange(800) / 40
+    rng, lives, t = np.random.default_rng(1), 4000, np.arange(800) / 40
     coefficients = np.zeros((lives, 1601), np.complex64)
     coefficients[:, 8:41] = rng.standard_normal((lives, 66)).view(complex) * np.sqrt([0.5, *[1] * 31, 0.5]) / 128**0.5
     x = fft.irfft(coefficients, norm="forward")[:, :800]

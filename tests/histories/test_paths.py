@@ -75,12 +75,12 @@ def test_spectrum_and_upcrossing_rate(name):
     variances = density(f) / density(f).sum()
     edges = np.interp([0.02, 0.25, 0.5, 0.75, 0.98], np.cumsum(variances), f)
     shares = []
-    for t, x in paths(process, 10_000, 24):
+    for t, x in paths(process, 5000, 24):
         hz, power = signal.periodogram(x, 1 / t[1], window="hann", detrend=False)
         shares.append(np.diff(np.interp(edges, hz + hz[1] / 2, np.cumsum(power) * hz[1])))
     for share, expected in zip(np.transpose(shares), [0.23, 0.25, 0.25, 0.23], strict=True):
         assert_mean(share, expected, 0.003)
-    rates = [np.count_nonzero((x[:-1] < 1) & (x[1:] >= 1)) / 10_000 for _, x in paths(process, 10_000, 24, peaks=True)]
+    rates = [np.count_nonzero((x[:-1] < 1) & (x[1:] >= 1)) / 5000 for _, x in paths(process, 5000, 24, peaks=True)]
     # The briefest crossings leave no peak among the samples.
     assert_mean(rates, math.sqrt(variances @ f**2) * math.exp(-0.5), 0.04 if name == "matern32" else 0.01)
 

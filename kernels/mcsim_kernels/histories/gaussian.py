@@ -201,6 +201,7 @@ def interpolate(w: Walker, j: int, times: Floats, out: Floats, count: int) -> No
     """A smooth source at times within the chunk: through eight samples, or two with their velocities."""
     source, xs, vs = w.sources[j], w.buffers[j, 0], w.buffers[j, 1]
     mean, std, pace = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1], 1.0 / _sample_step(w, j)
+    stiffness = 2.0 - 4.0 * w.memory[j, _ZETA] ** 2
     head, angle, spectral = source[HEAD], w.memory[j, _ANGLE], source[KIND] == SPECTRAL
     for i in range(uint64(count)):
         position = times[i] * pace - head
@@ -214,6 +215,9 @@ def interpolate(w: Walker, j: int, times: Floats, out: Floats, count: int) -> No
         else:
             rise, leaving, reaching = xs[k + 1] - xs[k], angle * vs[k], angle * vs[k + 1]
             x = xs[k] + part * (rise + (1.0 - part) * ((1.0 - part) * (leaving - rise) + part * (rise - reaching)))
+            # The mean path between two states obeys x'''' = -x - (2 - 4 zeta^2) x''.
+            fourth = -0.5 * angle**2 * (xs[k] + xs[k + 1]) - stiffness * (reaching - leaving)
+            x += (part * (1.0 - part) * angle) ** 2 * fourth * (1 / 24)
         out[i] = mean + std * x
 
 

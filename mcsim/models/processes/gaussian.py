@@ -27,8 +27,8 @@ _CORRELATIONS = {
 }
 # Radians a step for a rough process. A bridge ignores the pull to the mean, which lowers pf by (level * angle)^2 / 12.
 _ROUGH_ANGLE = 0.025
-# Radians a step for an oscillator, at which a cubic lowers a peak by 1e-4 of its height; and the most variance,
-# over the process's own, that the noise within a step may add to that cubic.
+# Radians a step for an oscillator; and the most variance, over the process's own, that the noise within a step may
+# add to its mean path.
 _OSCILLATOR_ANGLE, _UNRESOLVED = 0.5, 5e-5
 
 

@@ -250,7 +250,7 @@ class History:
         """The same, and whether each life's parameters are in range. One that is not must not be walked."""
         columns = self._life_program(u)
         checked = [k for k, (owner, graph) in enumerate(self._columns) if owner and not graph.is_constant]
-        valid = ~np.isnan(columns[checked]).any(axis=0)
+        valid = np.asarray(~np.isnan(columns[checked]).any(axis=0))
         self._check_length(columns[layout.POINTS].max(initial=0.0, where=valid))
         return np.ascontiguousarray(columns.T), valid
 

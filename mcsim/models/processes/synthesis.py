@@ -18,17 +18,19 @@ from mcsim_kernels.histories.gaussian import FRAME_GAP
 # Radians a step at the frequency of the eighth moment. Interpolation through eight samples then lowers a peak by
 # 1e-4 of its height, and so pf by 1e-4 times the square of the barrier in standard deviations.
 _ANGLE = 0.8
+# A part of the second moment, and the least samples a cycle for the frequencies that hold it.
+_RIPPLES = ((0.95, 6.0), (0.999, 3.0))
 _FORGOTTEN = 0.02
 _SHORTEST_FRAME, _USUAL_FRAME, _LONGEST_FRAME = 64, 4096, 1 << 21
 _MARGIN = 12
 
 
 def longest_step(shape: Shape) -> float:
-    """In units of 1 / pace. It also gives three samples a cycle to all but a thousandth of the second moment."""
+    """In units of 1 / pace. The fast ripples of a wide spectrum make its peaks, so they get their samples too."""
     edges = np.linspace(0, shape.hz[-1], 4097)
     second = np.cumsum(np.diff(shape.share_below(edges)) * edges[1:] ** 2)
-    top = edges[1 + np.searchsorted(second, 0.999 * second[-1])]
-    return min(_ANGLE / (2 * math.pi * shape.moment(8) ** (1 / 8)), 1 / (3 * top))
+    ripples = (1 / (samples * edges[1 + np.searchsorted(second, part * second[-1])]) for part, samples in _RIPPLES)
+    return min(_ANGLE / (2 * math.pi * shape.moment(8) ** (1 / 8)), *ripples)
 
 
 def _variances(shape: Shape, step: float, n: int) -> Floats:

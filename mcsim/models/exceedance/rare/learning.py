@@ -6,6 +6,7 @@ A mode that seldom fails climbs through ever lower levels of the margin, as in t
 from __future__ import annotations
 
 import dataclasses
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ _EVEN_SHARE = 0.25
 _STAGES, _SETTLING_STAGES = 14, 3
 # Nominal nanoseconds a stage, and the lives that each mode gets in one.
 _STAGE_WORK, _FEWEST_LIVES, _MOST_LIVES = 1.5e8, 60, 1000
-_ELITE, _FEWEST_EFFECTIVE = 0.15, 12
+_ELITE, _OFTEN, _FEWEST_EFFECTIVE = 0.15, 0.05, 12
 _NEGLIGIBLE, _FIRST_GUESS = 1e-5, 1e-6
 
 
@@ -34,6 +35,18 @@ class Learnt(NamedTuple):
     proposal: Proposal
     #: Zero if the pilot saw no failure.
     pf: float
+    #: Whether every way to fail that was found could be given a mode.
+    complete: bool
+
+
+def _level(margins: Floats) -> float:
+    """The margin that counts as failure for now: zero if enough of these sorted ones reach it, else a low one."""
+    if not len(margins) or np.count_nonzero(margins <= 0) >= max(_FEWEST_EFFECTIVE / 2, 0.02 * len(margins)):
+        return 0.0
+    quantile = margins[int(_ELITE * len(margins))]
+    # Many lives can share one margin, and would hold the mode where it is.
+    lower = margins[margins < quantile]
+    return float(max(lower[-1] if len(lower) else quantile, 0.0))
 
 
 def _softened(weights: Floats) -> Floats:
@@ -70,7 +83,8 @@ class _Pilot:
         origin = np.zeros(history.joint.dimension)
         self._score(origin, _FIRST_GUESS)
         self.plain = Mode(origin, np.zeros((len(history.sources), 2)), NO_ANCHOR, np.ones(bins))
-        self.modes = Seeds(history, self.tilts, self.scores, bins, stream).modes()
+        seeds = Seeds(history, self.tilts, self.scores, bins, stream)
+        self.modes, self.complete = seeds.modes(), seeds.complete
         if self.modes and len(origin):  # for failures that the variables bring about with ordinary loads
             self.modes.append(dataclasses.replace(self.plain, shift=self.modes[0].shift))
         self.priors = [mode.density for mode in self.modes]
@@ -95,7 +109,7 @@ class _Pilot:
         least = np.nan_to_num(batch.found[:, LEAST], nan=np.inf)
         credit = np.nan_to_num(batch.weights * batch.origins[:-1]) / len(least)
         own = [np.sort(least[batch.modes == k]) for k in range(len(self.modes))]
-        levels = np.array([max(each[int(_ELITE * len(each))], 0.0) if len(each) else 0.0 for each in own])
+        levels = np.array([_level(each) for each in own])
         self.parts, reached = credit @ (least <= 0), (credit * (least <= levels[:, None])).sum(axis=1)
         pf = self.parts.sum()
         if pf and not 1 / 30 < pf / self._scored_for < 30 and not levels[self.parts.argmax()]:
@@ -104,14 +118,13 @@ class _Pilot:
             elite = np.flatnonzero((least <= level) & (credit[k] > 0))
             if len(elite) and np.isfinite(level):
                 self.modes[k] = self._refitted(k, batch, elite, _softened(credit[k, elite]))
-        climbing = (levels > 0) & np.array([mode.aims for mode in self.modes])
+        seldom = [np.count_nonzero(each <= 0) < _OFTEN * len(each) for each in own]
+        climbing = np.logical_and(seldom, [mode.aims for mode in self.modes])
         # A mode that is getting nowhere, while another does fail, is given up.
         stuck = climbing & (reached > self._reached / 2) & (pf > 0)
         keep = (reached >= _NEGLIGIBLE * pf) & ~stuck & self._unlike_earlier()
         keep[self.parts.argmax()] = True
-        self.modes, self.priors = (
-            [x for x, kept in zip(each, keep, strict=True) if kept] for each in (self.modes, self.priors)
-        )  # type: ignore[assignment]
+        self.modes, self.priors = list(compress(self.modes, keep)), list(compress(self.priors, keep))
         self.parts, self._reached = self.parts[keep], np.where(climbing, reached, np.inf)[keep]
         return bool(pf) and not (climbing & keep).any()
 
@@ -133,7 +146,8 @@ class _Pilot:
         """False for a mode that has all but met one that accounts for more."""
         spreads = np.array([[np.ptp(row) / 6 or 1.0, 1.0] for row in self.scores]).reshape(-1, 2)
         places = [np.append(mode.shift, mode.pushes * spreads) for mode in self.modes]
-        unlike, seen = np.ones(len(self.modes), dtype=bool), []
+        unlike = np.ones(len(self.modes), dtype=bool)
+        seen: list[int] = []
         for k in np.argsort(-self.parts, kind="stable"):
             mode = self.modes[k]
             for other in seen:
@@ -158,14 +172,20 @@ def learn(history: History, bins: int, stream: Stream, budget: Budget, most_live
         count = int(np.clip(_STAGE_WORK / proposal.cost / len(proposal.modes), _FEWEST_LIVES, _MOST_LIVES)) * len(
             pilot.modes
         )
-        count = int(min(count, most_lives / _SETTLING_STAGES, (budget.max_evaluations / 2 - budget.pilot_evaluations)))
+        count = int(
+            min(
+                count,
+                max(most_lives / _SETTLING_STAGES, _FEWEST_LIVES * len(pilot.modes)),
+                (budget.max_evaluations / 2 - budget.pilot_evaluations),
+            )
+        )
         if count < _FEWEST_LIVES or (batch := _stage(proposal, stream, count, budget)) is None:
             break
         settled = settled + 1 if pilot.learn(batch) else 0
         if settled == _SETTLING_STAGES:
             break
     pf = float(pilot.parts.sum())
-    return Learnt(pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), pf)
+    return Learnt(pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), pf, pilot.complete)
 
 
 def _stage(proposal: Proposal, stream: Stream, count: int, budget: Budget) -> Batch | None:

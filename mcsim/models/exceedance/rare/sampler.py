@@ -27,7 +27,7 @@ from mcsim_kernels.histories.search import FIRST, LEAST
 if TYPE_CHECKING:
     from mcsim.models.exceedance.model import Exceedance
 
-_FEWEST_BINS, _MOST_BINS = 64, 1024
+_FEWEST_BINS, _MOST_BINS = 64, 2048
 # Nominal nanoseconds of sampling before the cov is believed, and limits on the lives that this may be.
 _LEAST_WORK, _FEWEST_LIVES, _MOST_LIVES = 3e8, 1000, 20_000
 # An undefined margin is an error unless it is this much less likely than failure.
@@ -88,7 +88,8 @@ def _time_bins(history: History) -> int:
         recorded or TIME in inputs_of(history.graph, *laws) or any(from_rest(history, name) for name in history.sources)
     ):
         return 1
-    return int(np.clip(history.points / 2 if recorded else history.time_steps, _FEWEST_BINS, _MOST_BINS))
+    features = 4 * history.time_steps if history.time_steps > _FEWEST_BINS else 0
+    return int(np.clip(history.points / 2 if recorded else features, _FEWEST_BINS, _MOST_BINS))
 
 
 def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | None:
@@ -100,9 +101,12 @@ def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | 
     given = (model.g, model.processes, model.joint, model.duration)
     history = History(*given, name="g", least_only=True, bins=bins, refinement=refinement)
     with np.errstate(all="ignore"):
-        proposal, pf = learn(history, bins, Stream(options.seed, PILOT, 1), budget, options.samples or math.inf)
+        proposal, pf, complete = learn(
+            history, bins, Stream(options.seed, PILOT, 1), budget, options.samples or math.inf
+        )
     note = f"Lives were aimed at one instant each, by a mixture of {len(proposal.modes)} laws."
-    warnings = () if pf else ("the pilot reached no failure, so a way to fail may have been missed",)
+    doubt = "not every way to fail could be aimed at" if not complete else "" if pf else "the pilot reached no failure"
+    warnings = (f"{doubt}, so pf may be too low",) if doubt else ()
     return UnionSampler(
         model,
         options,

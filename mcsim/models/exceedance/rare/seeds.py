@@ -19,8 +19,7 @@ from mcsim.models.processes.base import DRAW, TIME
 from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
 
-MOST_MODES = 24
-_MOST_BRANCHES, _MOST_TIMES, _MOST_ANCHORS = 16, 5, 12
+_MOST_MODES, _MOST_BRANCHES, _MOST_TIMES, _MOST_ANCHORS = 48, 32, 5, 24
 _CLOUD, _CLOUD_STARTS = 2048, 8
 # Design points are one region above this cosine, and matter if beta^2 is within this of the best.
 _ALIKE, _RELEVANT = 0.93, 24.0
@@ -50,7 +49,9 @@ class _Instant:
         inputs = [*history.joint.inputs, *(normal_of(name).value for name in history.sources)]
         self._program, self.branches = Program(margins, [*inputs, DRAW]), len(margins) - 1
         self.used = np.array([each in inputs_of(*margins) for each in inputs], dtype=bool)
-        self.used[history.joint.dimension :] &= [each.kind != layout.RECORD for each in history.sources.values()]
+        self.used[history.joint.dimension :] &= np.array(
+            [each.kind != layout.RECORD for each in history.sources.values()], dtype=bool
+        )
 
     def __call__(self, points: Floats, fractions: Floats | float) -> Floats:
         """A row a branch, and last the margin itself."""
@@ -71,6 +72,8 @@ class Seeds:
     def __init__(self, history: History, tilts: dict[int, Tilt], scores: Floats, bins: int, stream: Stream) -> None:
         self.history, self.tilts, self._scores, self._stream = history, tilts, scores, stream
         self._fractions = (np.arange(4 * bins) + 0.5) / (4 * bins) if bins > 1 else np.array([0.5])
+        #: False if a way to fail had to be left out.
+        self.complete = len(tilts) == sum(source.kind == layout.SHOTS for source in history.sources.values())
         self.life = history.lives(np.zeros((history.joint.dimension, 1)))[0]
         self.traffic = {
             j: tilt.values(scores[j], self.life) for j, tilt in tilts.items() if isinstance(tilt, TrafficTilt)
@@ -81,7 +84,9 @@ class Seeds:
     def modes(self) -> list[Mode]:
         """The best few for each anchor and each set of pulses, in turns until there are enough."""
         groups = [self._modes_of(anchor, present) for anchor, present in self._situations()]
-        return [mode for turn in itertools.zip_longest(*groups) for mode in turn if mode is not None][:MOST_MODES]
+        modes = [mode for turn in itertools.zip_longest(*groups) for mode in turn if mode is not None]
+        self.complete &= len(modes) <= _MOST_MODES and len(branches_of([self.history.graph])) <= _MOST_BRANCHES
+        return modes[:_MOST_MODES]
 
     def _situations(self) -> list[tuple[int, frozenset[int]]]:
         """A failure begins at an arrival or at some other time, with few or all of the pulse processes on."""
@@ -90,6 +95,7 @@ class Seeds:
         pulses = frozenset(j for j, tilt in self.tilts.items() if isinstance(tilt, PulseTilt) and rates[j] > 0)
         arriving = [j for j, kind in enumerate(kinds) if kind in (layout.RENEWAL, layout.SPIKES) and rates[j] > 0]
         situations = []
+        self.complete &= len(arriving) + len(pulses) <= _MOST_ANCHORS
         for anchor in [NO_ANCHOR, *[*arriving, *pulses][:_MOST_ANCHORS]]:
             own = frozenset([anchor]) if anchor != NO_ANCHOR and kinds[anchor] != layout.RENEWAL else frozenset()
             others = [frozenset([j]) for j in pulses] if len(pulses) <= 3 else []
@@ -122,8 +128,7 @@ class Seeds:
         cloud *= _FARTHEST * stream.uniform(_CLOUD) / np.linalg.norm(cloud, axis=0)
         found: list[Floats] = []
         for fraction in self._worst_times(instant, cloud[:, :32]):
-            failing = cloud[:, instant(cloud, fraction)[-1] <= 0]
-            failing = _distinct(list(failing.T))[: 2 * _CLOUD_STARTS]
+            failing = _distinct(list(cloud.T[instant(cloud, fraction)[-1] <= 0]))[: 2 * _CLOUD_STARTS]
             starts = np.column_stack([0.01 * np.cos(np.arange(size)), *(cloud[:, :_CLOUD_STARTS].T / 2), *failing])
             branch = np.repeat(np.arange(instant.branches), starts.shape[1])
             starts = np.tile(starts, instant.branches)

@@ -1,0 +1,90 @@
+"""Rare failures within a lifetime."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import mcsim
+from histories.rare_cases import BAND, CASES, MIXTURES, UNIT, mixture
+from mcsim import Exceedance, Normal, Pulses
+from mcsim.models.exceedance.rare.learning import learn
+from mcsim.runner.budget import Budget
+from mcsim.runner.options import Options
+from mcsim.stream import Stream
+from support import CASES as REFERENCE
+from support import assert_near, reference
+
+SPIKES = {"W": Pulses(rate=1, intensity=UNIT)}
+
+
+def rare(model, **options):
+    return mcsim.simulate(
+        model, **{"method": "conditional", "samples": 1200, "sensitivities": False, "seed": 1, "n_jobs": 1} | options
+    )
+
+
+@pytest.mark.parametrize("name", ["combined_loads_rare", "oscillator_rare"])
+def test_reference_case(name):
+    result = rare(mcsim.load(REFERENCE / "lifetime" / f"{name}.toml"), samples=None, target_cov=0.05)
+    assert result.method == "conditional" and result.status == "converged" and not result.warnings
+    assert_near(result, *reference(f"lifetime/{name}"))
+    assert result.pf_over_time["pf"][-1] == pytest.approx(result.pf)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_against_an_independent_value(name):
+    model, pf = CASES[name]()
+    result = rare(model)
+    assert_near(result, pf)
+    assert result.cov < 0.2 and not result.warnings
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_against_crude_sampling(name):
+    model = mixture(name)
+    crude = rare(model, method="crude", samples=min(int(3e7 / model.cost), 100_000))
+    assert_near(rare(model, samples=600), crude.pf, crude.std_error)
+
+
+@pytest.mark.parametrize("name", ["dense traffic", "overlapping pulses", "uncertain oscillator", "two renewals"])
+def test_the_weights_of_all_lives_average_one(name):
+    options = Options(samples=600)
+    proposal = learn(mixture(name).history, 1, Stream(1), Budget(options), 600).proposal
+    weights = proposal.draw(Stream(2), 2000).weights
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights))
+
+
+def test_intervals_cover():
+    model, pf = CASES["occupancy"]()
+    intervals = [rare(model, seed=seed, samples=1000).ci for seed in range(20)]
+    assert sum(low <= pf <= high for low, high in intervals) >= 16
+
+
+def test_sensitivity_to_the_strength():
+    result = rare(Exceedance("R - W", {"R": Normal(7, 1)}, SPIKES, duration=1), samples=20_000, sensitivities=True)
+    # pf is Phi(-7 / sqrt(2)), whose logarithm falls by 3.63 for each unit of the mean.
+    assert result.sensitivities[0]["d_mean"] / result.pf == pytest.approx(-3.63, rel=0.05)
+
+
+def test_certain_and_impossible_failure():
+    assert rare(Exceedance("-1 - X**2", {}, {"X": BAND}, duration=5)).pf == pytest.approx(1, abs=0.05)
+    result = rare(Exceedance("1 + W**2", {}, SPIKES, duration=5))
+    assert result.pf == 0 < result.ci[1] and any("reached no failure" in each for each in result.warnings)
+
+
+def test_a_margin_may_be_undefined_only_where_that_cannot_matter():
+    assert rare(Exceedance("2 * sqrt(R) - W", {"R": Normal(9, 1)}, SPIKES, duration=5)).pf > 0
+    with pytest.raises(mcsim.ModelError, match="NaN at R = -"):
+        rare(Exceedance("9 * sqrt(R) - W", {"R": Normal(4, 1)}, SPIKES, duration=5))
+
+
+def test_pulses_that_cannot_be_aimed_are_reported():
+    load = Pulses(rate=1, intensity=UNIT, duration="0.01 + 0.001 * t")
+    assert any("could be aimed at" in each for each in rare(Exceedance("3 - W", {}, {"W": load}, duration=5)).warnings)
+
+
+def test_limits_hold_and_a_seed_repeats_on_any_workers():
+    model = mixture("two lanes and wind", rare=True)
+    assert rare(model, max_evaluations=700).evaluations <= 700
+    assert rare(model, samples=500) == rare(pickle.loads(pickle.dumps(model)), samples=500, n_jobs=2)
