@@ -1,6 +1,12 @@
 from .errors import ModelError as ModelError
 from .files.model_file import load as load
 from .models.exceedance import Exceedance as Exceedance
+from .models.fatigue import CrackGrowth as CrackGrowth
+from .models.fatigue import Fatigue as Fatigue
+from .models.fatigue import RainflowCounter as RainflowCounter
+from .models.fatigue import SNCurve as SNCurve
+from .models.fatigue import rainflow as rainflow
+from .models.fatigue import scatter_factor as scatter_factor
 from .models.frames import Frame as Frame
 from .models.frames import Load as Load
 from .models.frames import Member as Member
