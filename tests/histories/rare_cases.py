@@ -128,6 +128,12 @@ def no_process():
 
 
 @case
+def one_likely_chance_or_many_unlikely():
+    model = Exceedance("min(R, 6.2 - X)", {"R": Normal(5, 1)}, {"X": BAND}, duration=300)
+    return model, stats.norm.sf(5) + rice(6.2, 300)
+
+
+@case
 def occupancy():
     model = Exceedance("R - L", {"R": Normal(300, 15)}, {"L": Renewal(rate=0.2, intensity=LOAD)}, duration=50)
     tail = beyond(300 + 15 * Z)

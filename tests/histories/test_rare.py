@@ -85,6 +85,6 @@ def test_pulses_that_cannot_be_aimed_are_reported():
 
 
 def test_limits_hold_and_a_seed_repeats_on_any_workers():
-    model = mixture("two lanes and wind", rare=True)
+    model = mixture("floor", rare=True)
     assert rare(model, max_evaluations=700).evaluations <= 700
     assert rare(model, samples=500) == rare(pickle.loads(pickle.dumps(model)), samples=500, n_jobs=2)

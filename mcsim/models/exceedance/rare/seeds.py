@@ -22,7 +22,7 @@ from mcsim_kernels.histories import layout
 _MOST_MODES, _MOST_BRANCHES, _MOST_TIMES, _MOST_ANCHORS = 48, 32, 5, 24
 _CLOUD, _CLOUD_STARTS = 2048, 8
 # Design points are one region above this cosine, and matter if beta^2 is within this of the best.
-_ALIKE, _RELEVANT = 0.93, 24.0
+_ALIKE, _RELEVANT = 0.93, 16.0
 _FARTHEST, _FIRST_PUSH = 10.0, 3.0
 
 
@@ -137,7 +137,9 @@ class Seeds:
             near = [u for u in near if instant(1.1 * u[:, None], fraction)[-1, 0] <= 0]
             found += near or failing
         found = _distinct(found)
-        return [point for point in found if point @ point < found[0] @ found[0] + _RELEVANT]
+        # A farther point may have a chance at every instant, and the nearest only one in a life.
+        allowed = _RELEVANT + 2 * np.log(self.history.points)
+        return [point for point in found if point @ point < found[0] @ found[0] + allowed]
 
     def _worst_times(self, instant: _Instant, cloud: Floats) -> Floats:
         """The times at which some branch is least for some of the points, the commonest first."""
