@@ -30,6 +30,8 @@ _ROUGH_ANGLE = 0.025
 # Radians a step for an oscillator; and the most variance, over the process's own, that the noise within a step may
 # add to its mean path.
 _OSCILLATOR_ANGLE, _UNRESOLVED = 0.5, 5e-5
+# The most zeta times that angle. The mean path lacks some velocity, and so 2 zeta angle / 15 of the crossings.
+_DAMPED_ANGLE = 0.025
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -138,7 +140,7 @@ class Oscillator(Process):
 def _oscillator(mean: Expr, std: Expr, omega: Expr, zeta: Expr, *, stationary: bool) -> Source:
     # From rest the variance is still small, so the noise within a step counts as it would under more damping.
     damping = zeta if stationary else maximum(zeta, 0.02)
-    angle = minimum(_OSCILLATOR_ANGLE, (48 * _UNRESOLVED / damping) ** (1 / 3), 0.5 / zeta)
+    angle = minimum(_OSCILLATOR_ANGLE, (48 * _UNRESOLVED / damping) ** (1 / 3), _DAMPED_ANGLE / zeta)
     root = apply("sqrt", abs(1 - zeta**2) + 1e-12)
     first_moment = 2 / math.pi * where(zeta < 1, apply("arctan2", root, zeta), apply("log", zeta + root)) / root
     return Source(
