@@ -43,3 +43,8 @@ def test_example_model(path):
 def test_example_script(path, capsys):
     runpy.run_path(f"examples/{path.name}", run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_api_page_lists_exactly_the_public_names():
+    table = (ROOT / "docs/python.md").read_text(encoding="utf-8").split("## Models")[0].split("|---|---|")[1]
+    assert set(re.findall(r"`(\w+)`", table)) == set(mcsim.__all__)

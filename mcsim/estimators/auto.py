@@ -22,7 +22,7 @@ from mcsim.stream import PILOT, Stream
 _QUICK_WORK, _QUICK_HISTORY_WORK = 2e7, 3e9
 _PILOT_FAILURES = 12
 _ALWAYS_CRUDE_PF = 0.03
-_OPAQUE_PILOT = 128
+_OPAQUE_PILOT, _LEAST_PILOT = 128, 1024
 # Crude sampling assumes nothing, so another method must be this many times quicker.
 _WORTHWHILE_GAIN = 3.0
 
@@ -55,7 +55,7 @@ def _choose(model: Model, options: Options, budget: Budget) -> tuple[Sampler, st
     given = options.samples if options.samples and options.target_cov is None else 0
     allowed = min(options.samples or math.inf, budget.max_evaluations)
     enough_pf = min(failures_needed / min(max(1 if model.opaque else quick, given), allowed), _ALWAYS_CRUDE_PF)
-    size = _OPAQUE_PILOT if model.opaque else min(3 * _PILOT_FAILURES / enough_pf, max(quick / 8, 256))
+    size = _OPAQUE_PILOT if model.opaque else min(3 * _PILOT_FAILURES / enough_pf, max(quick / 8, _LEAST_PILOT / 4))
     failures, samples = _crude_pilot(crude, budget, size)
     seen = f"{failures:,} of {samples:,} pilot samples failed"
     if failures >= min(_PILOT_FAILURES, samples / 16) and failures > enough_pf * samples:
@@ -70,7 +70,7 @@ def _choose(model: Model, options: Options, budget: Budget) -> tuple[Sampler, st
 def _crude_pilot(crude: Crude, budget: Budget, size: float) -> tuple[int, int]:
     """(failures, samples), stopping early once failure is plainly common."""
     stream = Stream(crude.options.seed, PILOT, 0)
-    size = min(size, budget.max_evaluations / 10)
+    size = min(size, budget.max_evaluations / 10, max((crude.options.samples or math.inf) / 4, _LEAST_PILOT))
     failures = samples = 0
     lot = 8 if crude.model.opaque else max(int(size / 8), 1)
     while samples + lot <= size and failures < 8 * _PILOT_FAILURES and not budget.interrupted:
