@@ -14,6 +14,7 @@ from mcsim.cli.table_options import add_table_options, table_options
 from mcsim.errors import ModelError, positive, whole
 from mcsim.files.table import read_record
 from mcsim.models.fatigue.counting import RESIDUE_RULES, Cycles, rainflow
+from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.statistics.estimate import plain
 from mcsim.statistics.summary import aligned, printable
 
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=float, default=1.0, metavar="F", help="multiply the column by this, to turn it into stress")
     add("--bins", type=int, default=10, metavar="N", help="the number of bins in the histogram (default: 10)")
     add("--json", action="store_true", help="print the result as JSON, with every cycle")
+    add_report_option(parser)
     add = parser.add_argument_group("damage").add_argument
     add("--m", type=float, action="append", help="the slope of N = k S^-m (default: 3); repeat it for more slopes")
     add("--equivalent-cycles", type=float, metavar="N", help="cycles of the equivalent load (default: those counted)")
@@ -47,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
     if whole("--bins", args.bins) > _MOST_BINS:
         raise ModelError(f"--bins may be at most {_MOST_BINS:,}")
     positive("the size of --scale", abs(args.scale))
+    check_report(args)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         record = read_record(args.file, **table_options(args))
@@ -54,12 +57,14 @@ def run(args: argparse.Namespace) -> int:
     result = {"column": record.name, "points": len(record.values), "scale": args.scale, **_figures(cycles, args)}
     result["damage"] = None if curve is None else cycles.damage(curve, goodman=args.goodman, gerber=args.gerber)
     result["warnings"] = [str(each.message) for each in caught]
-    if args.json:
-        every = {"ranges": cycles.ranges.tolist(), "means": cycles.means.tolist(), "counts": cycles.counts.tolist()}
-        print(json.dumps(plain(result) | every, allow_nan=False))
-    else:
-        print("\n".join(map(printable, _report(result))))
-    warn(result["warnings"])
+    rule = {"curve": curve, "goodman": args.goodman, "gerber": args.gerber}
+    with then_report(args, cycles, data_file=args.file, column=record.name, warnings=result["warnings"], **rule):
+        if args.json:
+            every = {"ranges": cycles.ranges.tolist(), "means": cycles.means.tolist(), "counts": cycles.counts.tolist()}
+            print(json.dumps(plain(result) | every, allow_nan=False))
+        else:
+            print("\n".join(map(printable, _report(result))))
+        warn(result["warnings"])
     return 0
 
 
