@@ -25,7 +25,8 @@ _MOST_EXPANSIONS, _MOST_NARROWINGS, _MOST_WINDOWS = 60, 40, 8
 _INNER_PROBES = 7
 #: The index changes by this much from the middle of the precise window to an end, if the noise allows.
 _HALF_RISE = 0.1
-_EXACT = 1e-6
+#: How near an approximation's index must come; with several design points it is noisy.
+_EXACT, _NEARLY_EXACT = 1e-6, 1e-3
 _FEW_FAILURES = 30
 #: Positions in a window of three points.
 WINDOW = np.array([-1.0, 0.0, 1.0])
@@ -160,7 +161,7 @@ class Search:
         last, widths = (one, other), [math.inf, math.inf]
         for _ in range(_MOST_NARROWINGS):
             best = min(unsafe, safe, key=lambda probe: abs(probe.gap))
-            if math.isfinite(best.gap) and abs(best.gap) <= max(min(2 * index_error(best.estimate), 0.3), _EXACT):
+            if math.isfinite(best.gap) and abs(best.gap) <= _tolerance(best.estimate):
                 return best
             self._check_resolved(unsafe, safe)
             widths.append(abs(safe.t - unsafe.t))
@@ -226,6 +227,11 @@ class Search:
                     f"{self._target} is met at the very end of the range, {self._line.label(t)}, to within the "
                     "simulation's error: widen the range"
                 )
+
+
+def _tolerance(estimate: Estimate) -> float:
+    least = _NEARLY_EXACT if len(estimate.details.get("design_points", ())) > 1 else _EXACT
+    return max(min(2 * index_error(estimate), 0.3), least)
 
 
 def _root(values: Floats) -> float:

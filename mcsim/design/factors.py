@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mcsim.arrays import Floats
 from mcsim.design.crossing import Crossing, Search
 from mcsim.design.parameters import Parameter, data_warnings, for_searching, parameter_of, varied
 from mcsim.design.results import Result, agrees, distinct, verdict
@@ -23,9 +24,10 @@ from mcsim.statistics.estimate import Estimate
 from mcsim.statistics.summary import aligned
 from mcsim.stream import PREPARATION, Stream
 from mcsim.variables.correlation import as_correlations
-from mcsim.variables.distribution import NORMAL_GRID, moments_on_grid
+from mcsim.variables.distribution import NORMAL_GRID, NORMAL_WEIGHTS
 
 _WHOLE_MODEL = "all loads"
+_NO_FACTORS = "so the model gives no factors; use solve for the size alone"
 _NOMINAL_NUMBERS = 1 << 22
 #: A second design point with this share of the first one's pf is too important to leave out of the factors.
 _RIVAL = 0.25
@@ -100,6 +102,8 @@ def load_factors(
             "a simulated history has no design point, so it gives no factors: model each load's extreme as a variable "
             "(with max_of), or use solve for the size alone"
         )
+    if model.branches_to_fail > 1:
+        raise ModelError(f"modes that must fail together have no single design point, {_NO_FACTORS}")
     runs, base = Runs(model, options), for_searching(model)
     nominals = _Nominals(model, nominal or {}, fractiles or {})
     cases = _combinations(model, combinations)
@@ -167,11 +171,8 @@ def _calibrated(
     value = parameter.value(crossing.t)
     sized = varied(model, [parameter], [value])
     points = runs.design_point(sized).design_points
-    if not points or not points[0]["converged"] or sized.branches_to_fail > 1:
-        raise ModelError(
-            "failure has no single design point here (a corner, a step, or modes that must fail together), "
-            "so it gives no factors; use solve for the size alone"
-        )
+    if not points or not points[0]["converged"]:
+        raise ModelError(f"the margin has a corner or a step where its design point would be, {_NO_FACTORS}")
     point = points[0]
     if len(points) > 1 and points[1]["pf"] > _RIVAL * point["pf"]:
         warnings += ("several ways to fail matter, and the factors are those of the likeliest alone",)
@@ -212,8 +213,19 @@ class _Nominals:
             sample = joint.program([joint.scope[name]])(u)[0]
             return float(np.quantile(sample, self._levels[name]) if name in self._levels else sample.mean())
         if name not in self._levels:
-            mean, std = moments_on_grid(evaluate(graph, {"(own)": NORMAL_GRID}))
-            if math.isfinite(mean):
-                return 0.0 if abs(mean) < 1e-9 * std < math.inf else mean
+            if (mean := _mean(evaluate(graph, {"(own)": NORMAL_GRID}))) is not None:
+                return mean
             self.warnings.append(f"{name} has no mean, so its median is the nominal value; give it a fractile")
         return float(evaluate(graph, {"(own)": special.ndtri(self._levels.get(name, 0.5))}))
+
+
+def _mean(values: Floats) -> float | None:
+    """From values on NORMAL_GRID, or None if the tails decide it. It leaves out a chance of 1e-9 at each end.
+
+    A predictive lognormal has no mean in theory, yet a plain one in practice unless the tests are very few.
+    """
+    mean, inner = (np.average(values[near], weights=NORMAL_WEIGHTS[near]) for near in np.abs(NORMAL_GRID) <= [[6], [5]])
+    spread = np.ptp(values[np.abs(NORMAL_GRID) <= 1])
+    if not abs(mean - inner) <= 0.01 * (spread or abs(mean)):
+        return None
+    return 0.0 if abs(mean) < 1e-6 * spread else float(mean)

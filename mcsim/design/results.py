@@ -105,7 +105,10 @@ def verification_lines(fresh: Estimate, verified: bool, claim: str) -> list[str]
         f"pf {fresh.pf:.4e} ({low:.4e} to {high:.4e}), index {fresh.beta:.4f}" if fresh.pf else f"pf below {high:.3e}"
     )
     rows = [
-        ("Verified" if verified else "NOT VERIFIED", f"by a fresh simulation: {claim}" if verified else "a fresh simulation does not bear this design out"),
+        (
+            "Verified" if verified else "NOT VERIFIED",
+            f"by a fresh simulation: {claim}" if verified else "a fresh simulation does not bear this design out",
+        ),
         ("Fresh run", f"{found}; {fresh.method}, {fresh.samples:,} samples"),
     ]
     if data := fresh.details.get("data_uncertainty"):
