@@ -35,7 +35,9 @@ WINDOW = np.array([-1.0, 0.0, 1.0])
 class Unreachable(ModelError):
     """No design on the line meets the target; `nearest` is the position that came closest."""
 
-    nearest = 0.0
+    def __init__(self, message: str, nearest: float = 0.0, all_safe: bool = False) -> None:
+        super().__init__(message)
+        self.nearest, self.all_safe = nearest, all_safe
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,13 @@ class Search:
 
     def rough(self) -> Crossing:
         """To within the noise of rough runs, which for an approximation is none."""
-        best = self._narrow(*(self._between_ends() if self._line.bounded else self._outwards()))
+        try:
+            best = self._narrow(*(self._between_ends() if self._line.bounded else self._outwards()))
+        except Unreachable:
+            # A near miss is for the precise runs to judge.
+            best = min(self._probes, key=lambda probe: abs(probe.gap))
+            if len(self._probes) < 2 or not abs(best.gap) < min(4 * index_error(best.estimate), 0.3):
+                raise
         others = [probe for probe in self._probes if probe.t != best.t and abs(probe.gap - best.gap) > 2 * _HALF_RISE]
         other = min(others or [each for each in self._probes if each.t != best.t], key=lambda p: abs(p.t - best.t))
         slope = float(np.clip(other.gap - best.gap, -10, 10) / (other.t - best.t)) or 1.0
@@ -149,11 +157,8 @@ class Search:
         shown = [ordered[0], *[nearest] * bool(ordered[0].t < nearest.t < ordered[-1].t), ordered[-1]]
         if len({probe.estimate.pf for probe in ordered}) == 1 and math.isfinite(nearest.gap):
             refusal += "; it does not depend on what is varied"
-        error = Unreachable(
-            f"the target {self._target} cannot be reached: pf is {', '.join(map(self._shown, shown))}{refusal}"
-        )
-        error.nearest = nearest.t
-        return error
+        message = f"the target {self._target} cannot be reached: pf is {', '.join(map(self._shown, shown))}{refusal}"
+        return Unreachable(message, nearest.t, nearest.gap > 0)
 
     def _narrow(self, one: Probe, other: Probe) -> Probe:
         """Secant steps inside the bracket, with bisection whenever they stall."""
@@ -206,7 +211,8 @@ class Search:
             centre = _root(gaps)
             if straight and math.isfinite(safe + unsafe + centre):
                 notes = tuple(note for each in estimates for note in each.warnings)
-                return Crossing(*(middle + half * np.array([centre, unsafe, safe])), rise / half, error, notes)
+                t, unsafe, safe = middle + half * np.array([centre, unsafe, safe])
+                return Crossing(t, unsafe, safe, rise / half, error, notes)
             self._check_inside(window, estimates)
             if abs(rise) > 3 * error:
                 t = middle + half * (centre if math.isfinite(centre) else float(np.clip(-gaps[1] / rise, -3, 3)))
@@ -220,13 +226,17 @@ class Search:
 
     def _check_inside(self, window: Floats, estimates: list[Estimate]) -> None:
         """Trying again until an interval happens to fit inside the range would spoil its coverage."""
-        for t, run in zip(window, estimates, strict=True):
-            at_end = min(t - self._line.low, self._line.high - t) < 1e-9
-            if at_end and run.ci[0] <= self._target.pf <= run.ci[1]:
-                raise ModelError(
-                    f"{self._target} is met at the very end of the range, {self._line.label(t)}, to within the "
-                    "simulation's error: widen the range"
-                )
+        probes = [Probe(t, run.beta - self._target.beta, run) for t, run in zip(window, estimates, strict=True)]
+        for end, other in ((probes[0], probes[2]), (probes[2], probes[0])):
+            if min(end.t - self._line.low, self._line.high - end.t) > 1e-9:
+                continue
+            if end.estimate.ci[0] <= self._target.pf <= end.estimate.ci[1]:
+                message = f"{self._target} is met at the very end of the range, to within the simulation's error"
+            elif end.gap * other.gap > 0 and abs(other.gap) - abs(end.gap) > 3 * index_error(end.estimate):
+                message = f"the target {self._target} cannot be reached"
+            else:
+                continue
+            raise Unreachable(f"{message}: pf is {self._shown(end)}. Widen the range", end.t, other.gap > 0)
 
 
 def _tolerance(estimate: Estimate) -> float:

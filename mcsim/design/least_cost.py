@@ -93,20 +93,12 @@ def minimise_cost(
     parameters, target = _parameters(model, vary), Target.of(pf, beta)
     runs = Runs(model, options)
     space = _Space(for_searching(model), parameters, Cost("cost", cost, model, parameters), target, runs)
-    z, crossing = space.cheapest(), None
-    ends = [z, z]
-    if not space.is_plainly_safe(z):
-        z = space.optimum()
-        line, along = space.scaling(z)
-        crossing = Search(line, target, runs).precise()
-        ends = [along(crossing.unsafe), along(crossing.safe)]
-        z = along(crossing.t) if runs.approximates else ends[1]
+    z, costs, crossing = space.design()
     values, at_limit = space.values(z), space.at_limit(z)
     designed = varied(model, parameters, values)
     fresh = runs.verify(designed)
     error = crossing.error if crossing else 0.0
     verified, warnings = verdict(fresh, target.beta, error, at_least=True, approximate=runs.approximates)
-    costs = [math.nan if np.isnan(end).any() else space.cost(end) for end in ends]
     unranged = [each.name for each, ended in zip(parameters, at_limit, strict=True) if ended and not each.between]
     if unranged:
         warnings += (f"{', '.join(unranged)} ran to a factor of {_REACH:g} from the start; give a range",)
@@ -163,7 +155,23 @@ class _Space:
         ups, downs = np.minimum(z + steps, self._high), np.maximum(z - steps, self._low)
         return np.array([self.cost(up) - self.cost(down) for up, down in zip(ups, downs, strict=True)]) / 2e-3
 
-    def cheapest(self) -> Floats:
+    def design(self) -> tuple[Floats, list[float], Crossing | None]:
+        """The best design, the costs at the ends of its interval, and the crossing if the limit on pf decides it."""
+        if not self._is_plainly_safe(z := self._cheapest()):
+            line, along = self._scaling(self._optimum())
+            try:
+                crossing = Search(line, self._target, self._runs).precise()
+            except Unreachable as error:
+                if not error.all_safe:
+                    raise
+                z = along(line.low)
+            else:
+                if self._runs.approximates:
+                    return along(crossing.t), [math.nan], crossing
+                return along(crossing.safe), [self.cost(along(t)) for t in (crossing.unsafe, crossing.safe)], crossing
+        return z, [self.cost(z)], None
+
+    def _cheapest(self) -> Floats:
         """The least cost with no regard to pf."""
         from scipy import optimize
 
@@ -173,14 +181,14 @@ class _Space:
             return optimize.minimize(lambda z: self.cost(z) / scale, self._start, bounds=bounds, options=exact).x
         return np.full_like(self._start, np.nan)
 
-    def is_plainly_safe(self, z: Floats) -> bool:
+    def _is_plainly_safe(self, z: Floats) -> bool:
         with suppress(ModelError):  # a model that is invalid there is not safe
             if not np.isnan(z).any():
                 run = self._runs.rough(self.model(z), self._target.pf)
                 return (run.pf if self._runs.approximates else run.ci[1]) < self._target.pf
         return False
 
-    def scaling(self, z: Floats, *, hold_limits: bool = True) -> tuple[Line, Callable[[float], Floats]]:
+    def _scaling(self, z: Floats, *, hold_limits: bool = True) -> tuple[Line, Callable[[float], Floats]]:
         """The line through z on which all sizes grow together, towards greater cost."""
         direction = np.sign(self._cost_slopes(z))
         free = direction * ~self.at_limit(z)
@@ -198,14 +206,14 @@ class _Space:
         return Line(lambda t: self.model(along(t)), label, 0.0, room.min(), room.max()), along
 
     def _near_target(self, z: Floats) -> tuple[Floats, Crossing | None]:
-        line, along = self.scaling(z, hold_limits=False)
+        line, along = self._scaling(z, hold_limits=False)
         try:
             crossing = Search(line, self._target, self._runs).rough()
         except Unreachable as error:
             return along(error.nearest), None
         return along(crossing.t), crossing
 
-    def optimum(self) -> Floats:
+    def _optimum(self) -> Floats:
         z, crossing = self._near_target(self._start)
         # The move that changes the index by about a half, when all sizes make it.
         unit = min(0.5 / abs(crossing.slope), _MOVE / 2) if crossing else 0.1
@@ -279,7 +287,7 @@ class _Space:
         def index(z: Floats) -> float:
             runs.check_time()
             runs.evaluations += count
-            return reliability_index(min(weights @ ~(self.model(z).margins(u) > 0) / count, 1.0))
+            return reliability_index(min(float(weights @ ~(self.model(z).margins(u) > 0)) / count, 1.0))
 
         return index
 

@@ -115,10 +115,10 @@ def _names_to_vary(model: Model, paths: Mapping[str, tuple[str, ...]]) -> list[s
             return [name]
         return [each for key, item in _entries(value).items() for each in within(f"{name}.{key}", item)]
 
-    names = []
-    for name, path in reversed(paths.items()):
+    names: list[str] = []
+    for name, path in paths.items():
         holder = getattr(model, path[0])
-        names = within(name, holder[name] if len(path) > 1 else holder) + names
+        names += within(name, holder[name] if len(path) > 1 else holder)
     return names
 
 

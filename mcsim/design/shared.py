@@ -81,7 +81,7 @@ class Shared(Sampler):
             return tally["pf"][0], tally["pf"][1], tally["failures"]
         else:
             failed = weights[self._failed_common(model, u, weights)]
-        return failed.sum(), failed @ failed, len(failed)
+        return failed.sum(), float(failed @ failed), len(failed)
 
     def _failed_common(self, model: Model, u: Floats, weights: Floats) -> np.ndarray:
         """Other points' proposals reach far out, where a common point's margin may be undefined and not matter."""
@@ -174,7 +174,7 @@ def _planned(models: Sequence[Model], options: Options, budget: Budget) -> list[
         # Plain samples will be only a small part of the mixture.
         for i, point in enumerate(points):
             if isinstance(point, Crude) and point.planning.details.get("reason") != NOTHING_FOUND:
-                points[i] = plan(i, "importance")  # type: ignore[assignment]
+                points[i] = plan(i, "importance")  # type: ignore[call-overload]
     budget.pilot_evaluations = max(spent)
     return points
 

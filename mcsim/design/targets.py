@@ -243,7 +243,7 @@ def _measured(line: Line, total: _Total, runs: Runs, t: float, slope: float) -> 
             half /= 2
         elif abs(t - window[1]) <= 0.6 * half or np.array_equal(line.window(t, half), window):
             # Adding the effects of the three errors allows for any correlation between them.
-            spread = sum(np.abs(_least(line, window, betas + shift, total) - found) for shift in np.diag(errors))
+            spread = np.abs([_least(line, window, betas + shift, total) - found for shift in np.diag(errors)]).sum(0)
             warnings = tuple(note for each in estimates for note in each.warnings)
             return _Optimum(float(t), float(beta), float(spread[0]), float(spread[1]), float(errors.max()), warnings)
     raise ModelError(f"the search for the best target did not settle near {line.label(t)}; allow more samples or time")

@@ -69,9 +69,10 @@ def test_a_load_history():
     assert result.cost == pytest.approx(4 * special.ndtri(0.98**0.1) ** 0.5, rel=0.005)
 
 
-def test_ranges_that_are_safe_throughout():
-    result = mcsim.minimise_cost(sizes("a + b - X"), {"a": (3, 9), "b": (3, 9)}, "a + b", beta=4, **RUN)
-    assert result.values == pytest.approx({"a": 3, "b": 3}) and not result.active and result.verified
+@pytest.mark.parametrize("least", [3, 2.008], ids=["plainly", "barely"])
+def test_ranges_that_are_safe_throughout(least):
+    result = mcsim.minimise_cost(sizes("a + b - X"), {"a": (least, 9), "b": (least, 9)}, "a + b", beta=4, **RUN)
+    assert result.values == pytest.approx({"a": least, "b": least}) and not result.active and result.verified
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,7 @@ def test_interval_covers(beta, options, runs):
         ("-a - X", -1e-3, None, -3.5),
         ("a - 1000 - X", 900, None, 1003.5),
         ("7 / a - X", 50, None, 2),
+        ("a - X", 1, (1, 3.515), 3.5),
         ("5 + a - X", 1, (-4, 4), -1.5),
         ("sqrt(13.25 - a) - X", 12, None, 1),
         ("min(a, 3 * a - 6.98) - X", 1, None, 3.5),
@@ -108,6 +109,7 @@ def test_limit_on_evaluations_is_for_all_runs():
     [
         ("min(a, 2) - X", {"beta": 2.5}, "cannot be reached"),
         ("a - X", {"beta": 2.5, "between": (1, 2)}, "cannot be reached"),
+        ("a - X", {"beta": 2.5, "between": (1, 2.47)}, "cannot be reached"),
         ("2 - X", {"beta": 2.5}, "does not depend"),
         ("floor(a) - X", {"beta": 2.5}, "pf jumps"),
         ("4 - (a - 3)**2 - X", {"beta": 2, "between": (0, 6)}, "more than once"),
