@@ -14,7 +14,9 @@ MODEL = str(CASES / "limit_states/r_minus_s.toml")
 SHOWN = [
     line
     for page in ("design.md", "data-to-design.md")
-    for line in re.findall(r"^mcsim .*", (ROOT / "docs" / page).read_text().replace("\\\n", ""), re.MULTILINE)
+    for line in re.findall(
+        r"^mcsim (?:design|fit) .*", (ROOT / "docs" / page).read_text().replace("\\\n", ""), re.MULTILINE
+    )
 ]
 
 

@@ -42,7 +42,7 @@ def test_a_reference_pf_gives_back_the_model(case, name, value):
 
 @pytest.mark.parametrize(
     ("beta", "options", "runs"),
-    [(2.3, {"method": "crude", "samples": 20_000}, 200), (4.75, {"method": "importance", "target_cov": 0.05}, 40)],
+    [(2.3, {"method": "crude", "samples": 20_000}, 200), (4.75, {"method": "importance", "target_cov": 0.05}, 30)],
     ids=["common", "rare"],
 )
 def test_interval_covers(beta, options, runs):

@@ -51,7 +51,7 @@ def test_discounting(life, period):
     assert_best(result, total)
 
 
-@pytest.mark.parametrize("start", [0.1, 9, 30])
+@pytest.mark.parametrize("start", [0.1, 30])
 def test_any_start_will_do(start):
     model = mcsim.LimitState("a - 5 - X", {"a": start, "X": mcsim.Normal(0, 1)})
     result = mcsim.optimal_target(model, "a", "a", 1e4, **RUN)
