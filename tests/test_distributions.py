@@ -96,6 +96,12 @@ def test_worked_values():
     assert mcsim.Exponential(mean=2).moments() == pytest.approx((2, 2))
 
 
+def test_moments_that_diverge():
+    assert mcsim.Student(df=2, scale=1).moments()[1] == np.inf
+    assert mcsim.Frechet(shape=0.9, scale=1).moments()[0] == np.inf
+    assert mcsim.LogNormal(mean=1, cov=10).moments() == pytest.approx((1, 10))
+
+
 def test_largest_of_n_keeps_its_upper_tail():
     assert special.ndtr(-mcsim.Normal(0, 1, max_of=50).isf(1e-25)) == pytest.approx(1e-25 / 50, rel=1e-8, abs=0)
 

@@ -16,6 +16,7 @@ from mcsim.design.results import Result
 from mcsim.errors import ModelError, located
 from mcsim.files.model_file import load
 from mcsim.models.base import Model
+from mcsim.report.command import add_report_option, check_report, then_report
 
 _VARY = "a constant, or a parameter such as R.mean"
 _Add = Callable[..., Any]
@@ -28,15 +29,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         task.add_argument("file", help="a TOML model file")
         add_own(task.add_argument)
         task.add_argument("--json", action="store_true", help="print the result as JSON")
+        add_report_option(task)
         add_run_options(task)
 
 
 def run(args: argparse.Namespace) -> int:
     model = load(args.file)
+    check_report(args)
     with located(args.file):
         result = _TASKS[args.task][2](model, args, **run_options(args))
-    print(result.to_json() if args.json else result)
-    warn(result.warnings)
+    with then_report(args, result, model=model):
+        print(result.to_json() if args.json else result)
+        warn(result.warnings)
     return 130 if getattr(result, "status", "") == "interrupted" else 0
 
 

@@ -117,9 +117,10 @@ def moments_on_grid(values: Floats) -> tuple[float, float]:
 
 
 def _expectation(values: Floats) -> float:
+    """Infinite if it has not settled by the grid's end, or comes mostly from a far tail that only clipping ends."""
     terms = values * NORMAL_WEIGHTS
-    converged = np.abs(terms[np.abs(NORMAL_GRID) > 20]).sum() <= 1e-4 * np.abs(terms).sum() < np.inf
-    return float(terms.sum()) if converged else np.inf
+    total, far, farthest = (np.abs(terms[np.abs(NORMAL_GRID) >= reach]).sum() for reach in (0, 4.5, 20))
+    return float(terms.sum()) if total < np.inf and farthest <= 1e-4 * total and far <= 0.9 * total else np.inf
 
 
 def _apply(transform: Callable[[Expr], Expr], values: ArrayLike) -> Any:
