@@ -13,6 +13,8 @@ from numba.core import cgutils
 from mcsim_kernels.jit import intrinsic
 
 WIDTH = 8
+#: Vectors whose length is a multiple of this are filled fastest.
+GROUP = 64
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, WIDTH)
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -38,53 +40,85 @@ def _nan_mask(builder: ir.IRBuilder, floats: Any) -> Any:
     return builder.zext(builder.bitcast(builder.fcmp_unordered("uno", floats, floats), ir.IntType(WIDTH)), _WORD)
 
 
+class _Generators:
+    """Emits xoshiro256++ steps, one generator a lane, with the states held in registers until `save`."""
+
+    def __init__(self, builder: ir.IRBuilder, state: Any) -> None:
+        self._builder = builder
+        self._homes = [_words_at(builder, state, _WORD(k * WIDTH)) for k in range(4)]
+        self._held = [cgutils.alloca_once_value(builder, builder.load(home, align=8)) for home in self._homes]
+
+    def write_next(self, place: Any) -> None:
+        builder = self._builder
+        a, b, c, d = (builder.load(slot) for slot in self._held)
+        builder.store(builder.add(_rotate(builder, builder.add(a, d), 23), a), place, align=8)
+        c, d = builder.xor(c, a), builder.xor(d, b)
+        shifted = builder.shl(b, _splat(17))
+        stepped = builder.xor(a, d), builder.xor(b, c), builder.xor(c, shifted), _rotate(builder, d, 45)
+        for value, slot in zip(stepped, self._held, strict=True):
+            builder.store(value, slot)
+
+    def save(self) -> None:
+        for slot, home in zip(self._held, self._homes, strict=True):
+            self._builder.store(self._builder.load(slot), home, align=8)
+
+
+def _word(builder: ir.IRBuilder, place: Any, lane: int) -> Any:
+    # An atomic load is one that LLVM will not merge back into a vector.
+    return builder.load_atomic(builder.gep(builder.bitcast(place, _WORD.as_pointer()), [_WORD(lane)]), "monotonic", 8)
+
+
+def _to_layer_points(builder: ir.IRBuilder, place: Any, widths: Any, slot_mask: Any) -> Any:
+    width = ir.Constant(_FLOATS, ir.Undefined)
+    for lane in range(WIDTH):
+        entry = builder.load(builder.gep(widths, [builder.and_(_word(builder, place, lane), slot_mask)]))
+        width = builder.insert_element(width, entry, ir.IntType(32)(lane))
+    two_to_four = builder.or_(builder.lshr(builder.load(place, align=8), _splat(12)), _splat(1 << 62))
+    points = builder.fmul(width, builder.fsub(builder.bitcast(two_to_four, _FLOATS), _splat(3.0)))
+    builder.store(builder.bitcast(points, _WORDS), place, align=8)
+    return points
+
+
 @intrinsic
 def write_random_bits(_typing: Any, state: Any, out: Any, start: Any, vectors: Any) -> Any:
-    """Write `vectors` * WIDTH words of xoshiro256++ output from out[start] on, one generator a lane."""
+    """Write `vectors` * WIDTH random words from out[start] on."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
         saved, target = (_data(context, builder, signature.args[i], args[i]) for i in (0, 1))
-        homes = [_words_at(builder, saved, _WORD(k * WIDTH)) for k in range(4)]
-        held = [cgutils.alloca_once_value(builder, builder.load(home, align=8)) for home in homes]
+        generators = _Generators(builder, saved)
         with cgutils.for_range(builder, args[3]) as loop:
-            a, b, c, d = (builder.load(slot) for slot in held)
             position = builder.add(args[2], builder.mul(loop.index, _WORD(WIDTH)))
-            output = builder.add(_rotate(builder, builder.add(a, d), 23), a)
-            builder.store(output, _words_at(builder, target, position), align=8)
-            c, d = builder.xor(c, a), builder.xor(d, b)
-            shifted = builder.shl(b, _splat(17))
-            stepped = builder.xor(a, d), builder.xor(b, c), builder.xor(c, shifted), _rotate(builder, d, 45)
-            for value, slot in zip(stepped, held, strict=True):
-                builder.store(value, slot)
-        for slot, home in zip(held, homes, strict=True):
-            builder.store(builder.load(slot), home, align=8)
+            generators.write_next(_words_at(builder, target, position))
+        generators.save()
 
     return types.void(state, out, types.int64, types.int64), generate
 
 
-@intrinsic
-def bits_to_layer_points(_typing: Any, out: Any, start: Any, widths: Any, slot_mask: Any) -> Any:
-    """Turn the WIDTH words from out[start] on into widths[word & slot_mask] * uniform(-1, 1), in place.
+def _group_converter(write_ahead: bool) -> Any:
+    def definition(_typing: Any, state: Any, out: Any, start: Any, widths: Any, slot_mask: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
+            saved, target, table = (_data(context, builder, signature.args[i], args[i]) for i in (0, 1, 3))
+            generators, missed = _Generators(builder, saved), _WORD(0)
+            for offset in range(0, GROUP, WIDTH):
+                if write_ahead:
+                    generators.write_next(_words_at(builder, target, builder.add(args[2], _WORD(offset + GROUP))))
+                place = _words_at(builder, target, builder.add(args[2], _WORD(offset)))
+                undefined = _nan_mask(builder, _to_layer_points(builder, place, table, args[4]))
+                missed = builder.or_(missed, builder.shl(undefined, _WORD(offset)))
+            if write_ahead:
+                generators.save()
+            return missed
 
-    The uniform number comes from the top 52 bits. Returns a mask of the results that are NaN.
-    """
+        return types.uint64(state, out, types.int64, widths, types.int64), generate
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
-        target, table = (_data(context, builder, signature.args[i], args[i]) for i in (0, 2))
-        place = _words_at(builder, target, args[1])
-        words = builder.bitcast(place, _WORD.as_pointer())
-        width = ir.Constant(_FLOATS, ir.Undefined)
-        for lane in range(WIDTH):
-            # An atomic load is one that LLVM will not merge back into a vector.
-            word = builder.load_atomic(builder.gep(words, [_WORD(lane)]), "monotonic", 8)
-            entry = builder.load(builder.gep(table, [builder.and_(word, args[3])]))
-            width = builder.insert_element(width, entry, ir.IntType(32)(lane))
-        two_to_four = builder.or_(builder.lshr(builder.load(place, align=8), _splat(12)), _splat(1 << 62))
-        points = builder.fmul(width, builder.fsub(builder.bitcast(two_to_four, _FLOATS), _splat(3.0)))
-        builder.store(builder.bitcast(points, _WORDS), place, align=8)
-        return _nan_mask(builder, points)
+    return intrinsic(definition)
 
-    return types.uint64(out, types.int64, widths, types.int64), generate
+
+#: (state, out, start, widths, slot_mask): turns the GROUP words from out[start] on into
+#: widths[word & slot_mask] * uniform(-1, 1), the latter from the top 52 bits. Returns a mask of the NaN results.
+convert_group = _group_converter(write_ahead=False)
+#: The same, while it writes the next group's words: the one job waits on loads, the other on arithmetic.
+convert_group_and_write_next = _group_converter(write_ahead=True)
 
 
 def _transpose(builder: ir.IRBuilder, rows: list[Any]) -> list[Any]:
@@ -109,11 +143,8 @@ def evaluate_pieces(_typing: Any, values: Any, target: Any, source: Any, pieces:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
         data, table = (_data(context, builder, signature.args[i], args[i]) for i in (0, 3))
         place = _words_at(builder, data, args[1])
-        words = builder.bitcast(place, _WORD.as_pointer())
-        rows = []
-        for lane in range(WIDTH):
-            row = builder.load_atomic(builder.gep(words, [_WORD(lane)]), "monotonic", 8)
-            rows.append(builder.load(_words_at(builder, table, builder.mul(row, _WORD(WIDTH))), align=8))
+        starts = [builder.mul(_word(builder, place, lane), _WORD(WIDTH)) for lane in range(WIDTH)]
+        rows = [builder.load(_words_at(builder, table, start), align=8) for start in starts]
         left, *coefficients = (builder.bitcast(column, _FLOATS) for column in _transpose(builder, rows))
         t = builder.fsub(builder.bitcast(builder.load(_words_at(builder, data, args[2]), align=8), _FLOATS), left)
         result = coefficients.pop()

@@ -13,14 +13,11 @@ from numpy.typing import NDArray
 
 from mcsim_kernels.bits import bits_of_float, float_from_bits, lowest_set_bit
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
-from mcsim_kernels.lanes import WIDTH, bits_to_layer_points, write_random_bits
+from mcsim_kernels.lanes import GROUP, WIDTH, convert_group, convert_group_and_write_next, write_random_bits
 from mcsim_kernels.ziggurat import EDGES, HEIGHTS, REGION_ALIAS, REGION_KEEP, SLOTS, WIDTHS
 
-#: Vectors whose length is a multiple of this are filled fastest.
-GROUP = 64
 STATE_WORDS = 4 * WIDTH + 4
 _SCALAR = 4 * WIDTH
-_CHUNK = 512
 
 State = NDArray[np.uint64]
 Floats = NDArray[np.float64]
@@ -85,16 +82,15 @@ def next_normal(state: State) -> float:
 def fill_normal(state: State, out: Floats) -> None:
     """Fill the contiguous vector `out` with standard normal numbers."""
     whole = out.size - out.size % GROUP
-    for chunk in range(0, whole, _CHUNK):
-        stop = min(chunk + _CHUNK, whole)
-        write_random_bits(state, out, chunk, (stop - chunk) // WIDTH)
-        for start in range(chunk, stop, GROUP):
-            missed = uint64(0)
-            for offset in range(0, GROUP, WIDTH):
-                missed |= bits_to_layer_points(out, start + offset, WIDTHS, SLOTS - 1) << uint64(offset)
-            while missed:
-                out[uint64(start + lowest_set_bit(missed))] = _outside_layers(state)
-                missed &= missed - uint64(1)
+    write_random_bits(state, out, 0, min(whole, GROUP) // WIDTH)
+    for start in range(0, whole, GROUP):
+        if start + GROUP < whole:
+            missed = convert_group_and_write_next(state, out, start, WIDTHS, SLOTS - 1)
+        else:
+            missed = convert_group(state, out, start, WIDTHS, SLOTS - 1)
+        while missed:
+            out[uint64(start + lowest_set_bit(missed))] = _outside_layers(state)
+            missed &= missed - uint64(1)
     for i in range(whole, out.size):
         out[i] = next_normal(state)
 

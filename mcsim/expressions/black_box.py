@@ -82,6 +82,8 @@ class BlackBox:
             if not strict:
                 return math.nan
             raise ModelError(f"the function raised {error!r} at {self._describe(point)}") from error
+        if type(result) is float:
+            return result
         if isinstance(result, np.ndarray) and result.size == 1:
             result = result.item()
         if isinstance(result, complex):  # a fractional power of a negative number

@@ -11,7 +11,7 @@ from mcsim.errors import ModelError
 from mcsim.expressions.graph import Expr, walk
 from mcsim.expressions.simplify import simplify
 from mcsim.expressions.tables import CELL_EDGES, Table
-from mcsim_kernels.random import GROUP
+from mcsim_kernels.lanes import GROUP
 from mcsim_kernels.tape import TABLE_DEGREE, Op, Tape, evaluate_tape
 
 _CACHE_BYTES = 16 * 1024

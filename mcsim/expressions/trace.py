@@ -28,19 +28,22 @@ class Call:
         self.function = function
         self.arguments: dict[str, Expr] = {}
         self._positional = 0
-        for parameter in parameters:
+        for position, parameter in enumerate(parameters):
             if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
                 self.arguments |= {name: scope[name] for name in scope if name not in self.arguments}
                 if parameter.kind is parameter.VAR_POSITIONAL:
                     self._positional = len(self.arguments)
             elif (found := look_up(parameter.name, scope)) is not None:
                 self.arguments[parameter.name] = found
-                self._positional += parameter.kind is parameter.POSITIONAL_ONLY
+                unbroken = self._positional == position and parameter.kind is not parameter.KEYWORD_ONLY
+                self._positional += unbroken
             elif parameter.default is parameter.empty:
                 raise unknown("variable among the function's arguments:", parameter.name, scope)
 
     def __call__(self, values: list[Any], function: Callable[..., Any] | None = None) -> Any:
         """Call the function, or a stand-in for it, with a value for each of `arguments`."""
+        if self._positional == len(values):
+            return (function or self.function)(*values)
         named = dict(list(zip(self.arguments, values, strict=True))[self._positional :])
         return (function or self.function)(*values[: self._positional], **named)
 

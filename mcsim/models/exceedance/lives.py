@@ -17,7 +17,7 @@ from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.lockstep import search_in_step
 from mcsim_kernels.histories.search import FINDINGS, FIRST, LEAST, search_lives
-from mcsim_kernels.random import GROUP
+from mcsim_kernels.lanes import GROUP
 
 _END = "(end)"
 _WIDTH, _MOST_CHANGES = 512, 1e5
