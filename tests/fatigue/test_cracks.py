@@ -73,6 +73,17 @@ def test_two_stages_threshold_and_geometry(load, rate, tolerance):
     assert life(model) == pytest.approx(expected, rel=tolerance)
 
 
+def test_a_random_slope_and_a_threshold_under_many_ranges():
+    ranges = np.random.default_rng(1).uniform(10, 100, 500)
+    paris, variables = {"c": 5.86e-13, "m": "m", "threshold": 40}, {"m": mcsim.Normal(3, 0.1)}
+    model = CrackGrowth(ranges=ranges, cycles=[1e3] * 500, variables=variables, **WELD | {"paris": paris})
+    depths = np.geomspace(0.15, 20, 2001)
+    k = np.outer(ranges, 1.12 * np.sqrt(np.pi * depths))
+    expected = integrate.simpson(depths / (5.86e-10 * k**3.2 * (k >= 40)).sum(axis=0), x=np.log(depths))
+    assert math.exp(model.margins(np.array([[2.0]]))[0]) == pytest.approx(expected, rel=5e-4)
+    assert model.cost < 5000
+
+
 def test_fracture_where_geometry_varies():
     model = CrackGrowth(ranges=100, cycles=1e6, mean=150, toughness=1500, **WELD | {"geometry": GEOMETRY})
     depth = optimize.brentq(lambda a: 200 * intensity(a) - 1500, 1, 20)

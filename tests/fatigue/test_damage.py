@@ -120,6 +120,20 @@ def test_few_cycles_keep_their_own_scatter(cycles):
     assert result.route == ("drawn" if cycles == 20 else "moments")
 
 
+@pytest.mark.parametrize("cutoff", [None, 30])
+@pytest.mark.parametrize("slope", [Normal(3, 0.4), LogNormal(3, cov=0.1), mcsim.Uniform(2, 5)])
+def test_a_random_slope_over_many_ranges(slope, cutoff):
+    ranges = np.random.default_rng(1).weibull(1.0, 3000) * 20
+    variables, u = {"m": slope, "B": LogNormal(mu=0, sigma=0.2)}, np.array([[-6, -1, 0, 2, 7], [3, 0, -2, 1, -4.0]])
+    curve = SNCurve("m", 1e12, cutoff=cutoff)
+    record = mcsim.Record(values=np.append(np.column_stack([0 * ranges, ranges]), 0))
+    model = Fatigue(stress="B * X", processes={"X": record}, repeats=1, curve=curve, variables=variables)
+    slopes = mcsim.LimitState("m", {"m": slope}).margins(u[:1])
+    scaled = np.outer(ranges, np.exp(0.2 * u[1]))
+    expected = (scaled**slopes * (scaled >= (cutoff or 0))).sum(axis=0) / 1e12
+    assert np.exp(-model.margins(u)) == pytest.approx(expected, rel=1e-5)
+
+
 def test_the_scatter_of_a_sum_grows_as_the_root_of_time():
     result = run(Fatigue(ranges=Weibull(shape=2, scale=1), cycles=2000, curve=SNCurve(2, 1000)))
     assert result.pf_over_time["pf"][24] == pytest.approx(stats.gamma(960).sf(1000), rel=0.04)

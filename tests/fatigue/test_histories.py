@@ -228,6 +228,7 @@ SLOW = WAVES | {"Y": mcsim.Blocks(interval=3e7, intensity=Normal(1, 0.3))}
         ({"duration": None}, "give duration"),
         ({"cycles": 10}, "cycles has no use"),
         ({"route": "fast"}, "known: auto"),
+        ({"route": ""}, "known: auto"),
         ({"duration": 1e9, "stress": "X * t"}, "not stationary"),
         ({"duration": 1e9, "stress": "max(X, B)"}, "only the offset and the factor random"),
         ({"duration": 1e9, "stress": "X * Y", "processes": SLOW}, "Y changes too slowly"),

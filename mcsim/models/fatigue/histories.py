@@ -36,7 +36,7 @@ _FEW_PASSES = 100
 def history_lives(model: LifeModel) -> tuple[Lives, list[str]]:
     """The lives under the model's `stress`, and the processes that it leaves unused."""
     assert model.stress is not None
-    route = choice("route", model.route or "auto", ("auto", "histories", "moments"))
+    route = choice("route", "auto" if model.route is None else model.route, ("auto", "histories", "moments"))
     if not isinstance(model.processes, Mapping) or not all(isinstance(p, Process) for p in model.processes.values()):
         raise ModelError(f"processes must be a table of processes such as mcsim.Record, not {brief(model.processes)}")
     for name in model.processes.keys() & {*model.joint.scope, TIME}:

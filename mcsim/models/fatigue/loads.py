@@ -158,16 +158,20 @@ def counted_spectrum(
     """The cycles of offset + scale * history, from the history's own; and a remark if they had to be merged."""
     offset, scale, _ = stress
     ranges, means, counts = (column[counts > 0] for column in (ranges, means, counts))
-    merged = f" Like cycles are merged into at most {MOST_BLOCKS:,} classes."
     if not rule.power or all(each.is_constant for each in (offset, scale, rule.ultimate)):
         if rule.power:
             ranges = rule.corrected_values(ranges, offset.value + scale.value * means)
         spectrum = scaled_spectrum(ranges, counts, log_size(scale), log_count, law)
-        return spectrum, merged * (isinstance(spectrum, Blocks) and len(np.unique(ranges)) > MOST_BLOCKS)
+        kept = len(spectrum.log_ranges if isinstance(spectrum, Blocks) else spectrum.ranges)
+        return spectrum, _merged(kept, len(np.unique(ranges[ranges > 0])))
     classes = list(zip(*condensed(ranges, means, counts, law), strict=True)) or [(0.0, 0.0, 0.0)]
     log_scale = log_size(scale)
     log_ranges = [log_scale + log_of(size * rule.factor(offset + scale * mean)) for size, mean, _ in classes]
-    return Blocks(log_ranges, [log_count + log_of(n) for _, _, n in classes]), merged * (len(classes) < len(ranges))
+    return Blocks(log_ranges, [log_count + log_of(n) for _, _, n in classes]), _merged(len(classes), len(ranges))
+
+
+def _merged(classes: int, cycles: int) -> str:
+    return f" Like cycles are merged into {classes:,} classes." * (classes < cycles)
 
 
 def level_spectrum(

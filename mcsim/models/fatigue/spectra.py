@@ -29,6 +29,7 @@ from mcsim.models.fatigue.graphs import (
     values_at_medians,
 )
 from mcsim.models.fatigue.power_law import PowerLaw
+from mcsim.models.fatigue.slopes import moment_series, series_basis, slope_span
 from mcsim.variables.law import Law
 from mcsim_kernels.tape import TABLE_DEGREE, TABLE_REACH
 
@@ -42,7 +43,11 @@ _GAUSS_POINTS = 40
 # Tables hold ln(S / largest) + this; the small excess puts a range that equals a knee above it.
 _TABLE_SHIFT = 30.0
 _TIE = 1e-12
-_LARGEST_LOG = 600.0
+_LARGEST_LOG, _LOG_OF_NOTHING = 600.0, -1000.0
+# A random slope is given a series if there are more ranges than this, and it varies by less than that.
+_FEW_RANGES, _WIDEST_SPAN = 16, 20.0
+# Each term of a series is a table with a step for each range.
+_MOST_STEPS = 20_000
 
 
 class Spectrum(ABC):
@@ -83,7 +88,7 @@ class Scaled(Spectrum):
     """Fixed ranges, in rising order, times one random scale; and fixed counts times one random number.
 
     A sum then needs only the partial moments of the fixed ranges, which are tables. They are steps,
-    unless the ranges are a `smooth` grid on a continuous law. Slopes must be constants.
+    unless the ranges are a `smooth` grid on a continuous law, for which slopes must be constants.
     """
 
     ranges: Floats
@@ -92,6 +97,7 @@ class Scaled(Spectrum):
     log_count: Expr
     smooth: bool = False
     _tables: dict[float, Table] = field(default_factory=dict)
+    _series: dict[tuple[float, float], tuple[Floats, list[Table]]] = field(default_factory=dict)
 
     @property
     def log_largest(self) -> Expr:
@@ -104,10 +110,12 @@ class Scaled(Spectrum):
         log_top = self.log_largest + log_scale
         tops = [law.log_factor + c + m * log_top for c, m in zip(law.intercepts, law.slopes, strict=True)]
         if law.is_straight:
-            return self.log_count + tops[0] + log_of(self._terms(law.slopes[0].value).sum())
+            m = law.slopes[0]
+            log_moment = log_of(self._terms(m.value).sum()) if m.is_constant else self._log_random_moment(m)
+            return self.log_count + tops[0] + log_moment
         terms = []
         for j, (m, top) in enumerate(zip(law.slopes, tops, strict=True)):
-            above = [self._moment_above(m.value, start - log_top) for start in law.starts[j : j + 2]]
+            above = [self._moment_above(m, start - log_top) for start in law.starts[j : j + 2]]
             within = maximum(above[0] - above[1], 0) if len(above) == 2 else above[0]
             terms.append(exp(minimum(top, _LARGEST_LOG)) * within)
         return self.log_count + log_of(total(terms))
@@ -115,15 +123,33 @@ class Scaled(Spectrum):
     def _terms(self, m: float) -> Floats:
         return self.counts * (self.ranges / self.ranges[-1]) ** m
 
-    def _moment_above(self, m: float, log_ratio: Expr) -> Expr:
+    @property
+    def _knots(self) -> Floats:
+        return np.log(self.ranges / self.ranges[-1]) + (_TABLE_SHIFT + _TIE)
+
+    def _moment_above(self, slope: Expr, log_ratio: Expr) -> Expr:
         """The sum of n (S / largest)^m over the ranges with ln(S / largest) >= log_ratio."""
-        if m not in self._tables:
-            terms, knots = self._terms(m), np.log(self.ranges / self.ranges[-1]) + (_TABLE_SHIFT + _TIE)
+        if not slope.is_constant:
+            return exp(self._log_random_moment(slope, log_ratio))
+        if (m := slope.value) not in self._tables:
+            terms, knots = self._terms(m), self._knots
             above = np.cumsum(terms[::-1])[::-1]
             self._tables[m] = (
                 _broken_line(knots, above - terms / 2) if self.smooth else Table.of_steps(knots, np.append(above, 0.0))
             )
         return self._tables[m].at(log_ratio + _TABLE_SHIFT)
+
+    def _log_random_moment(self, m: Expr, log_ratio: Expr | None = None) -> Expr:
+        """ln of `_moment_above` for a random slope; over all ranges if there is no `log_ratio`."""
+        if (span := slope_span(m)) not in self._series:
+            series = moment_series(self.ranges, self.counts, span)
+            past_largest = _LOG_OF_NOTHING * np.eye(len(series), 1)
+            tables = [Table.of_steps(self._knots, row) for row in np.hstack([series, past_largest])]
+            self._series[span] = series[:, 0], tables
+        whole, tables = self._series[span]
+        place = None if log_ratio is None else log_ratio + _TABLE_SHIFT
+        coefficients = map(as_expr, whole) if place is None else (table.at(place) for table in tables)
+        return total(c * term for c, term in zip(coefficients, series_basis(m, span, len(tables)), strict=True))
 
 
 def _broken_line(knots: Floats, values: Floats) -> Table:
@@ -167,7 +193,7 @@ def _has_fixed_slopes(law: PowerLaw) -> bool:
     return all(m.is_constant for m in law.slopes)
 
 
-def scaled_spectrum(ranges: Floats, counts: Floats, log_scale: Expr, log_count: Expr, law: PowerLaw) -> Spectrum:
+def scaled_spectrum(ranges: Floats, counts: Floats, log_scale: Expr, log_count: Expr, law: PowerLaw) -> Blocks | Scaled:
     """Fixed cycles under one random scale and one random multiplier."""
     useful = (ranges > 0) & (counts > 0)
     if not useful.any():
@@ -176,7 +202,11 @@ def scaled_spectrum(ranges: Floats, counts: Floats, log_scale: Expr, log_count: 
     counts = np.bincount(index, counts[useful]).astype(float)
     if _has_fixed_slopes(law) and len(ranges) > 1:
         return Scaled(ranges, counts, log_scale, log_count)
-    ranges, _, counts = condensed(ranges, np.zeros_like(ranges), counts, law)
+    spans = [np.ptp(slope_span(m)) for m in law.slopes if not m.is_constant]
+    in_series = len(ranges) > _FEW_RANGES and max(spans) < _WIDEST_SPAN
+    ranges, _, counts = condensed(ranges, np.zeros_like(ranges), counts, law, _MOST_STEPS if in_series else MOST_BLOCKS)
+    if in_series:
+        return Scaled(ranges, counts, log_scale, log_count)
     return Blocks([log_scale + math.log(s) for s in ranges], [log_count + math.log(n) for n in counts])
 
 
@@ -217,21 +247,23 @@ def law_spectrum(ranges: Law, log_scale: Expr, log_count: Expr, law: PowerLaw) -
     return Scaled(unit, _GRID_SHARES, log_scale + log_of(form.scale), log_count, smooth=True)
 
 
-def condensed(ranges: Floats, means: Floats, counts: Floats, law: PowerLaw) -> tuple[Floats, Floats, Floats]:
-    """At most MOST_BLOCKS cycles that stand for these: neighbours in range and mean are merged, as few as will do.
+def condensed(
+    ranges: Floats, means: Floats, counts: Floats, law: PowerLaw, most: int = MOST_BLOCKS
+) -> tuple[Floats, Floats, Floats]:
+    """At most `most` cycles that stand for these: neighbours in range and mean are merged, as few as will do.
 
     Each group keeps its sum of n S^m at the median slope, so the error is of second order in the width of a class.
     """
-    if len(ranges) <= MOST_BLOCKS:
+    if len(ranges) <= most:
         return ranges, means, counts
     m, largest = at_medians(law.slopes[-1]), ranges.max()
     weights = counts * (ranges / largest) ** m + TINY
     levels = (means - means.min()) / (np.ptp(means) or 1.0)
-    classes = float(MOST_BLOCKS)
+    classes = float(most)
     while True:
         keys = np.floor(ranges / largest * classes) * (classes + 1) + np.floor(levels * classes / 2)
         groups, index = np.unique(keys, return_inverse=True)
-        if len(groups) <= MOST_BLOCKS:
+        if len(groups) <= most:
             break
         classes = math.floor(0.8 * classes)
     number, weight = np.bincount(index, counts).astype(float), np.bincount(index, weights)
