@@ -121,7 +121,7 @@ def test_few_cycles_keep_their_own_scatter(cycles):
 
 
 @pytest.mark.parametrize("cutoff", [None, 30])
-@pytest.mark.parametrize("slope", [Normal(3, 0.4), LogNormal(3, cov=0.1), mcsim.Uniform(2, 5)])
+@pytest.mark.parametrize("slope", [Normal(3, 0.4), LogNormal(3, cov=0.1), mcsim.Uniform(low=2, high=5)])
 def test_a_random_slope_over_many_ranges(slope, cutoff):
     ranges = np.random.default_rng(1).weibull(1.0, 3000) * 20
     variables, u = {"m": slope, "B": LogNormal(mu=0, sigma=0.2)}, np.array([[-6, -1, 0, 2, 7], [3, 0, -2, 1, -4.0]])
@@ -131,7 +131,25 @@ def test_a_random_slope_over_many_ranges(slope, cutoff):
     slopes = mcsim.LimitState("m", {"m": slope}).margins(u[:1])
     scaled = np.outer(ranges, np.exp(0.2 * u[1]))
     expected = (scaled**slopes * (scaled >= (cutoff or 0))).sum(axis=0) / 1e12
-    assert np.exp(-model.margins(u)) == pytest.approx(expected, rel=1e-5)
+    assert np.exp(-model.margins(u)) == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("cutoff", [0, 30])
+def test_a_random_slope_over_a_law_of_ranges(cutoff):
+    curve, u = SNCurve("m", 1e12, cutoff=cutoff or None), np.array([[-5, 0, 1, 6.0], [0, 0, 0, 0]])
+    model = Fatigue(ranges=Weibull(shape=0.9, scale=10), cycles=1e16, curve=curve, variables={"m": Normal(3, 0.3)})
+    m = 3 + 0.3 * u[0]
+    expected = 1e4 * 10**m * special.gamma(1 + m / 0.9) * special.gammaincc(1 + m / 0.9, (cutoff / 10) ** 0.9)
+    assert np.exp(-model.margins(u)) == pytest.approx(expected, rel=2e-5)
+
+
+def test_the_far_tail_of_a_short_sum_is_given_its_error():
+    load = {"ranges": Weibull(shape=2, scale=1), "cycles": 200}
+    model = Fatigue(curve=SNCurve(2, stats.gamma(200).isf(1e-7)), **load)
+    result = run(model, 100_000, "importance")
+    assert model.lives.tail_error(result.pf) == pytest.approx(result.pf / 1e-7 - 1, rel=0.3)
+    assert any("three moments" in warning for warning in result.warnings)
+    assert not run(Fatigue(curve=SNCurve(2, 1e5, scatter=0.5), **load), 100_000, "importance").warnings
 
 
 def test_the_scatter_of_a_sum_grows_as_the_root_of_time():

@@ -17,7 +17,7 @@ from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import linear_form
 from mcsim.models.fatigue.fleet import Fleet
 from mcsim.models.fatigue.graphs import ZERO, at_medians, exp, is_zero, log_of
-from mcsim.models.fatigue.loads import Load
+from mcsim.models.fatigue.loads import SUM_INPUT, Load
 from mcsim.models.fatigue.overload import Peaks
 from mcsim.statistics.estimate import Bound, Findings
 from mcsim.stream import AFTERWARDS, Stream
@@ -110,6 +110,10 @@ class Lives(ABC):
     def findings(self, times: Floats) -> Findings:
         """What the route adds to the result; `times` are fractions of the design life."""
 
+    def tail_error(self, pf: float) -> float:
+        """Roughly, the fraction by which an approximate law of the damage sum moves pf."""
+        return 0.0
+
     def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
         return None
 
@@ -200,9 +204,9 @@ class FormulaLives(Lives):
         elif load.scatters and (pf := self._mean_damage_closed_form()) is not None:
             bounds.append(Bound("Lognormal closed form", pf, pf, False, "leaves out the scatter of the damage sum"))
         if load.scatters:
-            cov, skew = map(at_medians, load.cov_and_skew(self._model.law, self._model.log_initial_scale))
+            cov, skew = self._cov_and_skew()
             details["damage_sum_cov"] = cov
-            if cov > 0.05 and skew > 0.5:
+            if _is_lopsided(cov, skew):
                 warnings.append(
                     f"a few large cycles decide the damage sum (cov {cov:.2g}, skewness {skew:.2g}), "
                     "so its tail is only approximate"
@@ -211,6 +215,25 @@ class FormulaLives(Lives):
             warnings.append(f"the life is integrated in steps, and may be off by {100 * self._step_error:.2g} %")
         own = Findings((), tuple(bounds), details, (f"Route: {load.route}. {load.note}",), tuple(warnings))
         return own + self._extra
+
+    def _cov_and_skew(self) -> tuple[float, float]:
+        cov, skew = self._load.cov_and_skew(self._model.law, self._model.log_initial_scale)
+        return at_medians(cov), at_medians(skew)
+
+    def tail_error(self, pf: float) -> float:
+        """The next term of Edgeworth's series, for the share of the margin's scatter that comes from the sum."""
+        if self._load.draws is None or SUM_INPUT not in self._inputs or not 0 < pf < 0.5:
+            return 0.0
+        if _is_lopsided(*self._cov_and_skew()):  # the series fails, and `findings` has warned
+            return 0.0
+        axes = np.eye(len(self._inputs))
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(self._program(axes)[0] - self._program(-axes)[0])
+            cosine = slopes[self._inputs.index(SUM_INPUT)] / (np.linalg.norm(slopes) or 1.0)
+        beta = -float(special.ndtri(pf))
+        hermite = (beta**3 - 3 * beta) * math.exp(-beta * beta / 2) / math.sqrt(2 * math.pi) / pf
+        missed = self._load.missed_kurtosis(self._model.law, self._model.log_initial_scale)
+        return float(abs(missed / 24 * cosine**4 * hermite))
 
     def _mean_damage_closed_form(self) -> float | None:
         model, capacity = self._model, self._model.capacity()
@@ -236,6 +259,10 @@ class FormulaLives(Lives):
             levels = np.quantile(paths or [times * np.nan], [0.05, 0.5, 0.95], axis=0)
             details[name] = dict(zip(("t", "q05", "median", "q95"), (times * self._model.end, *levels), strict=True))
         return details
+
+
+def _is_lopsided(cov: float, skew: float) -> bool:
+    return cov > 0.05 and skew > 0.5
 
 
 def _always_safe(margin: Expr) -> bool:

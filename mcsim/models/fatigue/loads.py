@@ -16,6 +16,7 @@ from mcsim.models.fatigue.graphs import (
     ONE,
     ZERO,
     Affine,
+    at_medians,
     exp,
     is_list,
     is_positive,
@@ -81,6 +82,16 @@ class Load:
             variance, cumulant = squares - share, cubes - 3 * squares * share + 2 * share * share
         cov = clip(variance, 1e-100, 1e4) ** 0.5
         return cov, cumulant / (cov * cov * cov)
+
+    def missed_kurtosis(self, law: PowerLaw, log_scale: Expr = ZERO) -> float:
+        """By how much the kurtosis of a sum of draws exceeds that of the law in `excess`, at the medians."""
+        ranges, counts = self.spectrum.typical()
+        rates, draws = law.median_rates(ranges * at_medians(exp(log_scale))), counts.sum()
+        with np.errstate(all="ignore"):
+            deviations = rates / (counts @ rates / draws) - 1
+            second, third, fourth = (counts @ deviations**order / draws for order in (2, 3, 4))
+            y = 2 * np.sinh(np.arcsinh(max(third / second**1.5 / draws**0.5, 0) / 2) / 3)
+            return float(np.nan_to_num((fourth / second**2 - 3) / draws - np.polyval([1, 6, 15, 16, 0], y * y)))
 
     def excess(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
         """By what fraction the life's damage exceeds its mean: a shifted lognormal law with three right moments."""

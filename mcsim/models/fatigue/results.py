@@ -28,6 +28,7 @@ _LIFE_EDGES = np.linspace(-_REACH, _REACH, 2 * _REACH * _BINS_PER_UNIT + 1)
 _QUANTILES = (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _SIDE_SAMPLES, _SIDE_WORK, _SIDE_CONFIDENCE = 100_000, 2e7, 0.95
 _CURVE_POINTS, _HISTOGRAM_BINS = 100, 40
+_NOTABLE_TAIL_ERROR = 0.02
 _CAUSES = ("first loading", "overload", "fatigue")
 
 
@@ -91,6 +92,13 @@ def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
         found += _sensitivity(model, tally)
     if "marginal" in tally and course.value[-1] > 0:
         found += _pilot_error(model.lives.error, rate(tally["marginal"]), rate(tally["pf"]))
+    if (error := model.lives.tail_error(float(course.value[-1]))) > _NOTABLE_TAIL_ERROR:
+        size = f"roughly {100 * error:.0f} %" if error < 0.5 else "half or more"
+        warning = (
+            f"failure lies far in the tail of the damage sum, whose law is fitted to three moments: "
+            f"pf may be off by {size}, which the interval leaves out"
+        )
+        found += Findings(warnings=(warning,))
     return found
 
 

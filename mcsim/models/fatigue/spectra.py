@@ -88,7 +88,8 @@ class Scaled(Spectrum):
     """Fixed ranges, in rising order, times one random scale; and fixed counts times one random number.
 
     A sum then needs only the partial moments of the fixed ranges, which are tables. They are steps,
-    unless the ranges are a `smooth` grid on a continuous law, for which slopes must be constants.
+    unless the ranges are a `smooth` grid on a continuous law. A random slope needs a table for each
+    term of its series.
     """
 
     ranges: Floats
@@ -123,28 +124,26 @@ class Scaled(Spectrum):
     def _terms(self, m: float) -> Floats:
         return self.counts * (self.ranges / self.ranges[-1]) ** m
 
-    @property
-    def _knots(self) -> Floats:
-        return np.log(self.ranges / self.ranges[-1]) + (_TABLE_SHIFT + _TIE)
+    def _table(self, values: Floats, past_largest: float) -> Table:
+        knots = np.log(self.ranges / self.ranges[-1]) + (_TABLE_SHIFT + _TIE)
+        if self.smooth:
+            return _broken_line(knots, values, past_largest)
+        return Table.of_steps(knots, np.append(values, past_largest))
 
     def _moment_above(self, slope: Expr, log_ratio: Expr) -> Expr:
         """The sum of n (S / largest)^m over the ranges with ln(S / largest) >= log_ratio."""
         if not slope.is_constant:
             return exp(self._log_random_moment(slope, log_ratio))
         if (m := slope.value) not in self._tables:
-            terms, knots = self._terms(m), self._knots
-            above = np.cumsum(terms[::-1])[::-1]
-            self._tables[m] = (
-                _broken_line(knots, above - terms / 2) if self.smooth else Table.of_steps(knots, np.append(above, 0.0))
-            )
+            terms = self._terms(m)
+            self._tables[m] = self._table(np.cumsum(terms[::-1])[::-1] - self.smooth * terms / 2, 0.0)
         return self._tables[m].at(log_ratio + _TABLE_SHIFT)
 
     def _log_random_moment(self, m: Expr, log_ratio: Expr | None = None) -> Expr:
         """ln of `_moment_above` for a random slope; over all ranges if there is no `log_ratio`."""
         if (span := slope_span(m)) not in self._series:
-            series = moment_series(self.ranges, self.counts, span)
-            past_largest = _LOG_OF_NOTHING * np.eye(len(series), 1)
-            tables = [Table.of_steps(self._knots, row) for row in np.hstack([series, past_largest])]
+            series = moment_series(self.ranges, self.counts, span, smooth=self.smooth)
+            tables = [self._table(row, 0.0 if k else _LOG_OF_NOTHING) for k, row in enumerate(series)]
             self._series[span] = series[:, 0], tables
         whole, tables = self._series[span]
         place = None if log_ratio is None else log_ratio + _TABLE_SHIFT
@@ -152,9 +151,9 @@ class Scaled(Spectrum):
         return total(c * term for c, term in zip(coefficients, series_basis(m, span, len(tables)), strict=True))
 
 
-def _broken_line(knots: Floats, values: Floats) -> Table:
+def _broken_line(knots: Floats, values: Floats, beyond: float) -> Table:
     edges = np.union1d(CELL_EDGES, knots[np.abs(knots) < TABLE_REACH])
-    heights = np.interp(edges, knots, values, right=0.0)
+    heights = np.interp(edges, knots, values, right=beyond)
     pieces = np.zeros((len(edges) - 1, TABLE_DEGREE + 2))
     pieces[:, 0], pieces[:, 1], pieces[:, 2] = edges[:-1], heights[:-1], np.diff(heights) / np.diff(edges)
     return Table(pieces)
@@ -193,6 +192,10 @@ def _has_fixed_slopes(law: PowerLaw) -> bool:
     return all(m.is_constant for m in law.slopes)
 
 
+def _slopes_suit_tables(law: PowerLaw) -> bool:
+    return all(m.is_constant or np.ptp(slope_span(m)) < _WIDEST_SPAN for m in law.slopes)
+
+
 def scaled_spectrum(ranges: Floats, counts: Floats, log_scale: Expr, log_count: Expr, law: PowerLaw) -> Blocks | Scaled:
     """Fixed cycles under one random scale and one random multiplier."""
     useful = (ranges > 0) & (counts > 0)
@@ -202,8 +205,7 @@ def scaled_spectrum(ranges: Floats, counts: Floats, log_scale: Expr, log_count: 
     counts = np.bincount(index, counts[useful]).astype(float)
     if _has_fixed_slopes(law) and len(ranges) > 1:
         return Scaled(ranges, counts, log_scale, log_count)
-    spans = [np.ptp(slope_span(m)) for m in law.slopes if not m.is_constant]
-    in_series = len(ranges) > _FEW_RANGES and max(spans) < _WIDEST_SPAN
+    in_series = len(ranges) > _FEW_RANGES and _slopes_suit_tables(law)
     ranges, _, counts = condensed(ranges, np.zeros_like(ranges), counts, law, _MOST_STEPS if in_series else MOST_BLOCKS)
     if in_series:
         return Scaled(ranges, counts, log_scale, log_count)
@@ -241,7 +243,7 @@ def law_spectrum(ranges: Law, log_scale: Expr, log_count: Expr, law: PowerLaw) -
         atoms = np.unique(_on_grid(ranges, np.linspace(_LOWEST, _HIGHEST, 16 * len(_GRID))))
         beyond = special.ndtr(-evaluate(ranges.to_normal(symbol("x")), {"x": atoms}))
         return scaled_spectrum(atoms, -np.diff(beyond, prepend=1.0), log_scale, log_count, law)
-    if form is None or not is_zero(form.offset) or not _has_fixed_slopes(law):
+    if form is None or not is_zero(form.offset) or not _slopes_suit_tables(law):
         return Integrated(ranges, log_scale, log_count)
     unit = np.maximum.accumulate(np.maximum(evaluate(form.core, {"v": _GRID}), TINY))
     return Scaled(unit, _GRID_SHARES, log_scale + log_of(form.scale), log_count, smooth=True)
