@@ -34,6 +34,7 @@ def changed(**changes):
         ({"beam": {"nodes": "BC"}}, "a member's nodes must be two node names"),
         ({"node": {"Z": [9, 9]}}, "node 'Z' is not connected"),
         ({"node": {"C": [0, 4]}}, "member B-C has zero length"),
+        ({"node": {"C": [1e300, 4]}}, "member B-C is 1e+300 long"),
         ({"node": {"C": [6, 4, 0]}}, "node C: its position must be [x, y]"),
         ({"node": {"C": [6, np.nan]}}, "node C: y must be a finite number"),
         ({"node": {"C": ["H", 4]}}, "node C: x must not be random"),

@@ -18,6 +18,7 @@ from mcsim.models.frames.parts import Member
 MOVEMENTS = ("x", "y", "rz")
 _SUPPORTS = {"fixed": ("x", "y", "rz"), "pinned": ("x", "y"), "roller": ("y",)}
 _SINGULAR = 1e-9
+_LONGEST = 1e100  # its square must not overflow
 _MOST_NODES_NAMED = 8
 
 
@@ -78,6 +79,8 @@ class Structure:
     def _measure(self) -> None:
         chords = self.points[self.ends[:, 1]] - self.points[self.ends[:, 0]]
         lengths = np.hypot(*chords.T)
+        if lengths.max() > _LONGEST:
+            raise ModelError(f"{self.members[lengths.argmax()]} is {lengths.max():g} long; check its nodes' positions")
         for member, length in zip(self.members, lengths, strict=True):
             if length <= _SINGULAR * lengths.max():
                 raise ModelError(f"{member} has zero length")
