@@ -16,6 +16,7 @@ from mcsim.models.fatigue.graphs import (
     ONE,
     ZERO,
     Affine,
+    at_medians,
     exp,
     is_list,
     is_positive,
@@ -81,6 +82,16 @@ class Load:
             variance, cumulant = squares - share, cubes - 3 * squares * share + 2 * share * share
         cov = clip(variance, 1e-100, 1e4) ** 0.5
         return cov, cumulant / (cov * cov * cov)
+
+    def missed_kurtosis(self, law: PowerLaw, log_scale: Expr = ZERO) -> float:
+        """By how much the kurtosis of a sum of draws exceeds that of the law in `excess`, at the medians."""
+        ranges, counts = self.spectrum.typical()
+        rates, draws = law.median_rates(ranges * at_medians(exp(log_scale))), counts.sum()
+        with np.errstate(all="ignore"):
+            deviations = rates / (counts @ rates / draws) - 1
+            second, third, fourth = (counts @ deviations**order / draws for order in (2, 3, 4))
+            y = 2 * np.sinh(np.arcsinh(max(third / second**1.5 / draws**0.5, 0) / 2) / 3)
+            return float(np.nan_to_num((fourth / second**2 - 3) / draws - np.polyval([1, 6, 15, 16, 0], y * y)))
 
     def excess(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
         """By what fraction the life's damage exceeds its mean: a shifted lognormal law with three right moments."""
@@ -158,16 +169,20 @@ def counted_spectrum(
     """The cycles of offset + scale * history, from the history's own; and a remark if they had to be merged."""
     offset, scale, _ = stress
     ranges, means, counts = (column[counts > 0] for column in (ranges, means, counts))
-    merged = f" Like cycles are merged into at most {MOST_BLOCKS:,} classes."
     if not rule.power or all(each.is_constant for each in (offset, scale, rule.ultimate)):
         if rule.power:
             ranges = rule.corrected_values(ranges, offset.value + scale.value * means)
         spectrum = scaled_spectrum(ranges, counts, log_size(scale), log_count, law)
-        return spectrum, merged * (isinstance(spectrum, Blocks) and len(np.unique(ranges)) > MOST_BLOCKS)
+        kept = len(spectrum.log_ranges if isinstance(spectrum, Blocks) else spectrum.ranges)
+        return spectrum, _merged(kept, len(np.unique(ranges[ranges > 0])))
     classes = list(zip(*condensed(ranges, means, counts, law), strict=True)) or [(0.0, 0.0, 0.0)]
     log_scale = log_size(scale)
     log_ranges = [log_scale + log_of(size * rule.factor(offset + scale * mean)) for size, mean, _ in classes]
-    return Blocks(log_ranges, [log_count + log_of(n) for _, _, n in classes]), merged * (len(classes) < len(ranges))
+    return Blocks(log_ranges, [log_count + log_of(n) for _, _, n in classes]), _merged(len(classes), len(ranges))
+
+
+def _merged(classes: int, cycles: int) -> str:
+    return f" Like cycles are merged into {classes:,} classes." * (classes < cycles)
 
 
 def level_spectrum(
