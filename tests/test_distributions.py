@@ -190,6 +190,7 @@ def test_newer_scipy_variables():
         (lambda: mcsim.Uniform(low=0, high=1, truncate=(2, 3)), "no probability"),
         (lambda: mcsim.Normal(0, 1, max_of=0), "max_of must be positive"),
         (lambda: mcsim.Mixture([1, 2], [0.5, 0.6]), "sum to 1"),
+        (lambda: mcsim.Empirical([2, True]), "list of numbers"),
         (lambda: mcsim.Empirical([1, np.nan]), "entry 2"),
         (lambda: mcsim.SciPyLaw(stats.gamma), "frozen"),
         (lambda: mcsim.SciPyLaw(stats.norm(0, -1)), "valid"),

@@ -14,7 +14,9 @@ from numba.core.caching import FunctionCache
 
 # NumPy's error model lets divisions vectorise; full fastmath would drop NaN checks.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Reference counts are atomic, and can outlast the work. Code without them cannot allocate or return an array.
+_LEAN_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False}
+_INNER_OPTIONS: dict[str, Any] = _LEAN_OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _ROOT = Path(__file__).parent
 _IMPORT = re.compile(r"^from mcsim_kernels\.([\w.]+) import", re.MULTILINE)
 
@@ -63,17 +65,28 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so can skip the atomic reference counts of every array it touches."""
-    return _cached(function, _OPTIONS | {"_nrt": False})
+    return _cached(function, _LEAN_OPTIONS)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call; without a Python wrapper it compiles faster."""
+    """A lean function that only kernels call; without a Python wrapper it compiles faster."""
     return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A subroutine that is always inlined, so that the loop around it can vectorise."""
     return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
+
+
+def summation(function: Callable[..., Any]) -> Any:
+    """A subroutine whose sums may be reordered, without which they do not vectorise."""
+    options: dict[str, Any] = _INNER_OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    return numba.njit(**options)(function)
+
+
+def spliced(function: Callable[..., Any]) -> Any:
+    """A subroutine merged into its caller before LLVM runs, which otherwise optimises it again at every level."""
+    return numba.njit(inline="always", error_model="numpy")(function)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Any:

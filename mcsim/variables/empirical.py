@@ -23,7 +23,8 @@ def finite_vector(name: str, values: Any) -> Floats:
         array = np.array(values)
     except ValueError:
         array = np.empty((0, 0))
-    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "fiu":
+    has_truth_value = isinstance(values, list | tuple) and bool in set(map(type, values))
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "fiu" or has_truth_value:
         raise ModelError(f"{name} must be a list of numbers, not {brief(values)}")
     if (bad := np.flatnonzero(~np.isfinite(array))).size:
         raise ModelError(f"{name} must be finite, and entry {bad[0] + 1} is {array[bad[0]]}")

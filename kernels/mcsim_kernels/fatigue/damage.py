@@ -17,10 +17,10 @@ from mcsim_kernels.elementary import vector_exp, vector_log
 from mcsim_kernels.fatigue.lives import LEAST_RESERVE
 from mcsim_kernels.fatigue.peaks import PEAK_SPACE, next_sharp_points
 from mcsim_kernels.fatigue.rainflow import close_cycles, find_reversals
-from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, Floats, Walker, borrowing
+from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, Floats, Walker
 from mcsim_kernels.histories.path import TIMES, VALUES
 from mcsim_kernels.histories.walk import start_life
-from mcsim_kernels.jit import inline, lean_kernel
+from mcsim_kernels.jit import inline, lean_kernel, subroutine
 
 #: What does damage: cycles, or the level over time, read as samples of a smooth path or as straight between points.
 CYCLES, SAMPLED_LEVEL, STRAIGHT_LEVEL = range(3)
@@ -64,7 +64,7 @@ def _damage(size: float, mean: float, rule: Rule, detail: Floats) -> float:
     return _power(size * detail[at + uint64(1)], detail[at + uint64(2)]) if size >= detail[1] else 0.0
 
 
-@borrowing
+@subroutine
 def _half_cycles(stack: Floats, depth: int, rule: Rule, detail: Floats) -> float:
     damage = 0.0
     for i in range(uint64(max(depth - 1, 0))):
@@ -73,7 +73,7 @@ def _half_cycles(stack: Floats, depth: int, rule: Rule, detail: Floats) -> float
     return 0.5 * damage
 
 
-@borrowing
+@subroutine
 def _level_damage(w: Walker, start: int, stop: int, time: float, level: float, rule: Rule, detail: Floats) -> float:
     """The integral up to point stop - 1, from the point (time, level) that comes before point `start`."""
     q, m, damage = detail[2], detail[3], 0.0
@@ -89,7 +89,7 @@ def _level_damage(w: Walker, start: int, stop: int, time: float, level: float, r
     return damage
 
 
-@borrowing
+@subroutine
 def _strength(damage: float, rule: Rule, detail: Floats) -> float:
     first = 1 + 3 * rule.pieces
     k = first
@@ -99,7 +99,7 @@ def _strength(damage: float, rule: Rule, detail: Floats) -> float:
     return detail[k + rule.nodes] + part * (detail[k + rule.nodes + 1] - detail[k + rule.nodes])
 
 
-@borrowing
+@subroutine
 def _live(w: Walker, rule: Rule, detail: Floats, space: Floats, out: Floats) -> bool:
     """Follow the life that the walker has begun; False at a NaN."""
     work, stack, saved, ranges, means = space[_REVERSALS], space[_STACK], space[_SAVED], space[_RANGES], space[_MEANS]

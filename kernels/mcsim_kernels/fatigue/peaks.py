@@ -14,10 +14,9 @@ from mcsim_kernels.histories.layout import (
     STRAIGHT,
     Floats,
     Walker,
-    borrowing,
 )
 from mcsim_kernels.histories.path import TIMES, VALUES, next_points
-from mcsim_kernels.jit import inline
+from mcsim_kernels.jit import inline, subroutine
 
 _REACH = 3
 # A larger change, over the second difference, means that the path has a corner here.
@@ -44,7 +43,7 @@ def _extreme(y: Floats, k: int) -> float:
     return centre + x * (a1 + x * (a2 + x * (a3 + x * (a4 + x * (a5 + x * a6)))))
 
 
-@borrowing
+@subroutine
 def _gather_peaks(samples: Floats, end: int, space: Floats) -> int:
     found = 0
     for start in range(_REACH, end, WORD):
@@ -58,7 +57,7 @@ def _gather_peaks(samples: Floats, end: int, space: Floats) -> int:
     return found
 
 
-@borrowing
+@subroutine
 def next_sharp_points(w: Walker, space: Floats) -> int:
     """`next_points`, with the peaks of a smooth path on an even grid about five times as exact."""
     count = next_points(w)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import inline
 from mcsim_kernels.frames.layout import (
     COMPONENTS,
     DIVISIONS,
@@ -18,6 +17,7 @@ from mcsim_kernels.frames.layout import (
     Work,
 )
 from mcsim_kernels.frames.vectors import add, assign, fill
+from mcsim_kernels.jit import inline
 
 
 @inline

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import inline
 from mcsim_kernels.frames.layout import DIVISIONS, INNER, Statics, Work
 from mcsim_kernels.frames.vectors import add, add_rows, assign, dot, fill
+from mcsim_kernels.jit import inline
 
 ADMISSIBLE, MECHANISM, STALLED = range(3)
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import kernel, subroutine
 from mcsim_kernels.frames.layout import Statics
 from mcsim_kernels.frames.vectors import fill
+from mcsim_kernels.jit import lean_kernel, subroutine
 
 LANES = 256
 
@@ -49,7 +49,7 @@ def _check_span(
         unproved[j] += 0.0 if within & (sags[j] == sags[j]) else 1.0
 
 
-@kernel
+@lean_kernel
 def screen(statics: Statics, values: np.ndarray, floor: float, scratch: np.ndarray, doubtful: np.ndarray) -> int:
     """List in `doubtful` the columns of `values` not proved to have a utilisation below `floor`; return how many.
 

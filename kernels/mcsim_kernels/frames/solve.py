@@ -8,10 +8,10 @@ is tightened by branching on the states of the loads.
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import inline, kernel, spliced
 from mcsim_kernels.frames.forces import group_work, set_envelope, set_sample
 from mcsim_kernels.frames.hinges import ADMISSIBLE, MECHANISM, find_field
 from mcsim_kernels.frames.layout import HIGH_ROW, INNER, LOW_ROW, POSITIONS, Statics, Work
+from mcsim_kernels.jit import inline, lean_kernel, spliced
 
 # In place of a utilisation.
 NOT_FINITE, UNSOLVED, TOO_MANY_STATES = -1.0, -2.0, -3.0
@@ -127,7 +127,7 @@ def _fingerprint(found: np.ndarray, ends: int) -> np.uint64:
     return total
 
 
-@kernel
+@lean_kernel
 def solve(
     statics: Statics,
     work: Work,

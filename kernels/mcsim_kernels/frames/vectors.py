@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcsim_kernels.frames.borrowing import subroutine, summation
+from mcsim_kernels.jit import subroutine, summation
 
 
 @subroutine

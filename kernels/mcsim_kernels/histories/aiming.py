@@ -27,9 +27,8 @@ from mcsim_kernels.histories.layout import (
     Floats,
     Walker,
 )
-from mcsim_kernels.histories.linking import borrowing
 from mcsim_kernels.histories.vectors import LANES
-from mcsim_kernels.jit import inline
+from mcsim_kernels.jit import inline, subroutine
 
 #: An aimed life ends with the target, and then these columns for each source.
 SHIFT, ANCHORED, FIRST_EXTRA, LAST_EXTRA, SPLICE = range(5)
@@ -77,7 +76,7 @@ def push_draw(w: Walker, j: int, starts: Floats, normals: Floats, count: int) ->
         normals[i] += aim(w, j, SHIFT)
 
 
-@borrowing
+@subroutine
 def push_samples(w: Walker, j: int, samples: Floats, first: int, count: int) -> None:
     """Add the correlation with the target's sample, times the shift, to a spectral source's samples from `first` on."""
     n, reach, shift = w.sources[j, SIZE], w.sources[j, PLAIN], aim(w, j, SHIFT)
@@ -87,7 +86,7 @@ def push_samples(w: Walker, j: int, samples: Floats, first: int, count: int) -> 
         samples[uint64(i)] += shift * correlation[uint64(abs(i - centre))]
 
 
-@borrowing
+@subroutine
 def push_rough(w: Walker, j: int, times: Floats, values: Floats, count: int) -> None:
     time, frequency = w.life[w.sources[j, PARAMETERS] + 2], w.life[w.sources[j, PARAMETERS] + 3]
     centre, shift = step_at(w, target(w)) * (w.life[DURATION] / w.life[STEPS]), aim(w, j, SHIFT)
@@ -97,7 +96,7 @@ def push_rough(w: Walker, j: int, times: Floats, values: Floats, count: int) -> 
             values[i] += shift * math.exp(-lag / time) * (math.cos(frequency * lag) if frequency else 1.0)
 
 
-@borrowing
+@subroutine
 def influence_after(transition: Floats, steps: int) -> tuple[float, float]:
     """How an oscillator's position and velocity weigh on its position some steps later."""
     xx, xv, vx, vv = transition[0], transition[1], transition[2], transition[3]
@@ -121,7 +120,7 @@ def oscillator_shift(w: Walker, j: int, transition: Floats) -> tuple[int, float,
     return sample, aim(w, j, SHIFT) / math.sqrt(max(variance, LEAST_VARIANCE)), x, v
 
 
-@borrowing
+@subroutine
 def push_noise(w: Walker, j: int, step: Floats, first: Floats, second: Floats, start: int, count: int) -> None:
     """Shift an oscillator's noise from sample `start` on. `step` is its transition, then the noise's three factors."""
     sample, shift, _, _ = oscillator_shift(w, j, step)

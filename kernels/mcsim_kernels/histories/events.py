@@ -43,24 +43,24 @@ from mcsim_kernels.histories.layout import (
     WEIGHT,
     Floats,
     Walker,
-    borrowing,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
 from mcsim_kernels.histories.shots import refill_shots, start_shots
+from mcsim_kernels.jit import subroutine
 from mcsim_kernels.random import next_uniform
 
 # An entry of `memory`.
 _SIGN = 2
 
 
-@borrowing
+@subroutine
 def _draw(w: Walker, j: int, times: Floats, normals: Floats, out: Floats, count: int) -> None:
     draw_normals(w, normals, count)
     push_draw(w, j, times, normals, count)
     apply_law(w, w.sources[j, LAW], normals, times, out, count)
 
 
-@borrowing
+@subroutine
 def _refill_renewals(w: Walker, j: int) -> int:
     rows = w.buffers[j]
     count = arrive(w, j, rows[START], 0.0)
@@ -71,7 +71,7 @@ def _refill_renewals(w: Walker, j: int) -> int:
     return count
 
 
-@borrowing
+@subroutine
 def _refill_blocks(w: Walker, j: int) -> int:
     source, starts, values = w.sources[j], w.buffers[j, START], w.buffers[j, VALUE]
     interval, flip, made = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1], source[MADE]
@@ -89,7 +89,7 @@ def _refill_blocks(w: Walker, j: int) -> int:
     return count
 
 
-@borrowing
+@subroutine
 def _refill_spikes(w: Walker, j: int) -> int:
     """Each instantaneous pulse is a segment without length, and then one of zero."""
     rows = w.buffers[j]
@@ -106,7 +106,7 @@ def _refill_spikes(w: Walker, j: int) -> int:
     return 2 * count
 
 
-@borrowing
+@subroutine
 def _refill_record(w: Walker, j: int) -> int:
     source, rows = w.sources[j], w.buffers[j]
     period, size = w.life[source[PARAMETERS]], source[SIZE]
@@ -140,7 +140,7 @@ def refill(w: Walker, j: int) -> None:
     w.sources[j, HEAD], w.sources[j, FILLED] = 0, count
 
 
-@borrowing
+@subroutine
 def start_events(w: Walker, j: int) -> None:
     """Bring a source to its segment at t = 0."""
     source, rows, parameters = w.sources[j], w.buffers[j], w.life[w.sources[j, PARAMETERS] :]

@@ -12,9 +12,9 @@ import numpy as np
 from numba import uint64
 
 from mcsim_kernels.bits import lowest_set_bit
-from mcsim_kernels.histories.layout import Floats, borrowing
+from mcsim_kernels.histories.layout import Floats
 from mcsim_kernels.histories.vectors import LANES, load, splat, store
-from mcsim_kernels.jit import inline
+from mcsim_kernels.jit import inline, subroutine
 from mcsim_kernels.random import State, fill_normal
 
 _EIGHTHS = np.exp(2j * np.pi * np.outer(np.arange(LANES), np.arange(LANES)) / LANES).ravel()
@@ -43,7 +43,7 @@ def _turned(real: Floats, imaginary: Floats, at: int, roots: Floats, root: int) 
     return a * cos - b * sin, a * sin + b * cos
 
 
-@borrowing
+@subroutine
 def _transform(roots: Floats, n: int, real: Floats, imaginary: Floats) -> None:
     """In place, from bit-reversed order: one pass of radix 2 if the length needs it, and the rest of radix 4."""
     span = LANES
@@ -77,7 +77,7 @@ def _transform(roots: Floats, n: int, real: Floats, imaginary: Floats) -> None:
         span *= 4
 
 
-@borrowing
+@subroutine
 def draw_frames(state: State, tables: Floats, n: int, normals: Floats, real: Floats, imaginary: Floats) -> None:
     """Fill two frames of n points. `normals` has room for two numbers for each amplitude that is not zero."""
     fill_normal(state, normals)

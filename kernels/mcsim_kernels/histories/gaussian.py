@@ -51,11 +51,10 @@ from mcsim_kernels.histories.layout import (
     STRAIGHT,
     Floats,
     Walker,
-    borrowing,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
 from mcsim_kernels.histories.vectors import LANES, load, splat, total
-from mcsim_kernels.jit import inline
+from mcsim_kernels.jit import inline, subroutine
 from mcsim_kernels.random import next_normal
 
 #: Samples of a spectral source before t = 0, which its interpolation needs.
@@ -82,7 +81,7 @@ def _next_frame(w: Walker, j: int) -> None:
     source[NEXT] = 0
 
 
-@borrowing
+@subroutine
 def _fade_to_next_frame(w: Walker, j: int) -> None:
     """Blend the end of a frame into a fresh one, with weights whose squares sum to one."""
     source = w.sources[j]
@@ -96,7 +95,7 @@ def _fade_to_next_frame(w: Walker, j: int) -> None:
         new[uint64(i)] = rising[uint64(i)] * new[uint64(i)] + rising[uint64(fade - 1 - i)] * tail[uint64(i)]
 
 
-@borrowing
+@subroutine
 def _extend_spectral(w: Walker, j: int, out: Floats, count: int) -> None:
     source, done = w.sources[j], 0
     while done < count:
@@ -110,7 +109,7 @@ def _extend_spectral(w: Walker, j: int, out: Floats, count: int) -> None:
         done += part
 
 
-@borrowing
+@subroutine
 def _set_transition(memory: Floats, series: Floats, angle: float, zeta: float) -> None:
     """The exact step of x'' + 2 zeta x' + x = noise of unit stationary variance, from the impulse response's series."""
     series[0], series[1] = 0.0, angle
@@ -130,7 +129,7 @@ def _set_transition(memory: Floats, series: Floats, angle: float, zeta: float) -
     memory[_NOISE_V] = math.sqrt(4.0 * zeta * vv - memory[_NOISE_VX] ** 2)
 
 
-@borrowing
+@subroutine
 def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) -> None:
     memory, first, second = w.memory[j], w.buffers[j, 2], w.buffers[j, 3]
     draw_normals(w, first, count)
@@ -155,7 +154,7 @@ def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) ->
     memory[_X], memory[_V] = x, v
 
 
-@borrowing
+@subroutine
 def _fill_markov(w: Walker, j: int, times: Floats, xs: Floats, count: int) -> None:
     memory, noise = w.memory[j], w.buffers[j, 2]
     time, frequency = w.life[w.sources[j, PARAMETERS] + 2], w.life[w.sources[j, PARAMETERS] + 3]
@@ -196,7 +195,7 @@ def _sample_step(w: Walker, j: int) -> float:
     return w.life[DURATION] / w.life[STEPS]
 
 
-@borrowing
+@subroutine
 def interpolate(w: Walker, j: int, times: Floats, out: Floats, count: int) -> None:
     """A smooth source at times within the chunk: through eight samples, or two with their velocities."""
     source, xs, vs = w.sources[j], w.buffers[j, 0], w.buffers[j, 1]
@@ -249,7 +248,7 @@ def fill_gaussian(w: Walker, j: int, count: int) -> None:
     _scale(w, j, xs[int(times[0] / step + 0.5) + lead_in - source[HEAD] :], count)
 
 
-@borrowing
+@subroutine
 def start_gaussian(w: Walker, j: int) -> None:
     source, memory, parameters = w.sources[j], w.memory[j], w.life[w.sources[j, PARAMETERS] :]
     source[HEAD] = source[FILLED] = 0
@@ -267,7 +266,7 @@ def start_gaussian(w: Walker, j: int) -> None:
     memory[_SCORED] = -1.0
 
 
-@borrowing
+@subroutine
 def score_gaussian(w: Walker, j: int, count: int) -> None:
     """The score at the chunk's points. An oscillator's crowd is its score's variance minus 1: zero but near rest."""
     kind, memory, times, xs = w.sources[j, KIND], w.memory[j], w.points[0], w.buffers[j, 0]

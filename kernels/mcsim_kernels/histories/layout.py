@@ -7,7 +7,6 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from mcsim_kernels.histories.linking import INTEGER, MATRIX, linked
-from mcsim_kernels.histories.linking import borrowing as borrowing
 from mcsim_kernels.tape import Tape, run_tape
 
 Floats = NDArray[np.float64]

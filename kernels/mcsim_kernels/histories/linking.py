@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from mcsim_kernels.jit import lean_kernel, subroutine
+from mcsim_kernels.jit import lean_kernel
 
 INTEGER, FLOAT, NOTHING = types.int64, types.float64, types.none
 VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
@@ -26,15 +26,8 @@ _loaded: list[Any] = []
 _lock = threading.Lock()
 
 
-def borrowing(function: Callable[..., Any]) -> Any:
-    """A subroutine that counts no references: it allocates nothing, and counting a walker's would outlast its work."""
-    dispatcher = subroutine(function)
-    dispatcher.targetoptions["_nrt"] = False
-    return dispatcher
-
-
 def linked(result: Any, *others: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A borrowing subroutine of a walker and arguments of the `others` types. It must not raise."""
+    """A subroutine of a walker and arguments of the `others` types. It must not raise."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         name = f"{function.__module__}.{function.__name__}"

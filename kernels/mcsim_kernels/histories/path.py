@@ -17,11 +17,10 @@ from mcsim_kernels.histories.layout import (
     STRAIGHT,
     Floats,
     Walker,
-    borrowing,
 )
 from mcsim_kernels.histories.linking import INTEGER, linked
 from mcsim_kernels.histories.walk import next_chunk, start_life
-from mcsim_kernels.jit import lean_kernel
+from mcsim_kernels.jit import lean_kernel, subroutine
 
 #: The rows of `points` that `next_points` fills.
 TIMES, VALUES = 3, 4
@@ -31,7 +30,7 @@ _HALO = 4
 _OVERSHOOT = 0.5826
 
 
-@borrowing
+@subroutine
 def _lift_even_peaks(t: Floats, y: Floats, out: Floats, count: int, step: float) -> None:
     """out[i] is y[i + 2], or if that is a peak or a trough, the extreme of the quartic through five points."""
     one, two, three, four = uint64(1), uint64(2), uint64(3), uint64(4)
@@ -48,7 +47,7 @@ def _lift_even_peaks(t: Floats, y: Floats, out: Floats, count: int, step: float)
         out[i] = c + lift if ((c - b) * (c - d) > 0.0) & (lift * (c - b) > 0.0) else c
 
 
-@borrowing
+@subroutine
 def _lift_uneven_peaks(t: Floats, y: Floats, out: Floats, count: int) -> None:
     """The same by a parabola through three points, and never across an event."""
     for i in range(count):
@@ -59,7 +58,7 @@ def _lift_uneven_peaks(t: Floats, y: Floats, out: Floats, count: int) -> None:
             out[i] += (rise / before - square * before) ** 2 / (4.0 * square)
 
 
-@borrowing
+@subroutine
 def _lift_rough_peaks(w: Walker, first: int, out: Floats, count: int) -> None:
     t, y = w.points[_RAW_TIMES, first:], w.points[_RAW_VALUES, first:]
     volatility = w.registers[w.programs[EXPRESSION, SECOND_RESULT]]

@@ -29,10 +29,10 @@ from mcsim_kernels.histories.layout import (
     Walker,
     run_program,
 )
-from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, borrowing, linked
+from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, linked
 from mcsim_kernels.histories.vectors import LANES, below, least, lesser, load, splat, store
 from mcsim_kernels.histories.walk import next_chunk, start_life
-from mcsim_kernels.jit import inline, lean_kernel
+from mcsim_kernels.jit import inline, lean_kernel, subroutine
 from mcsim_kernels.random import next_uniform
 
 #: Entries of `found`: the least value, its time, the first time at or below zero, and the largest smooth change.
@@ -67,7 +67,7 @@ def _level(found: Floats, time: float) -> float:
     return max(found[LEAST], 0.0) if time < found[FIRST] else found[LEAST]
 
 
-@borrowing
+@subroutine
 def _subdivide(w: Walker, i: int, depth: float, tolerance: float, found: Floats) -> None:
     """Close in on the minimum between points i and i + 1, which may lie `depth` below the lower of them."""
     y, probes, values = w.registers[w.programs[EXPRESSION, RESULT]], w.scratch, w.points[_NOTES]
@@ -108,7 +108,7 @@ def _search_even_end(w: Walker, end: int, inward: int, count: int, found: Floats
         _subdivide(w, i, depth, _SETTLED_SMOOTH * depth, found)
 
 
-@borrowing
+@subroutine
 def _search_even(w: Walker, count: int, found: Floats) -> None:
     """On an even grid a smooth minimum lies beside a sampled one, at most an eighth of its second difference below."""
     y, t, last = w.registers[w.programs[EXPRESSION, RESULT]], w.points[0], count - 1
@@ -139,7 +139,7 @@ def _largest_change(t: Floats, y: Floats, count: int) -> float:
     return largest if largest == largest else np.inf
 
 
-@borrowing
+@subroutine
 def _search_uneven(w: Walker, count: int, found: Floats) -> None:
     """Near any minimum the path is convex, so it stays above the line through the two points before it."""
     y, t, floors = w.registers[w.programs[EXPRESSION, RESULT]], w.points[0], w.points[_FLOORS]
@@ -166,7 +166,7 @@ def _search_uneven(w: Walker, count: int, found: Floats) -> None:
                     _subdivide(w, i, depth, _SETTLED * reach, found)
 
 
-@borrowing
+@subroutine
 def _search_rough(w: Walker, count: int, found: Floats) -> None:
     y, volatility = w.registers[w.programs[EXPRESSION, RESULT]], w.registers[w.programs[EXPRESSION, SECOND_RESULT]]
     t, probes, times, sources, drawn = w.points[0], w.scratch, w.points[_NOTES], w.sources.shape[0], 0

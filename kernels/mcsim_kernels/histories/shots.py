@@ -41,10 +41,9 @@ from mcsim_kernels.histories.layout import (
     WEIGHT,
     Floats,
     Walker,
-    borrowing,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
-from mcsim_kernels.jit import inline
+from mcsim_kernels.jit import inline, subroutine
 from mcsim_kernels.random import next_uniform
 
 KNOT_COLUMNS = 5
@@ -78,7 +77,7 @@ def _place(heap: Floats, size: int, hole: int, shot: tuple[float, ...]) -> None:
     heap[at], heap[at + 1], heap[at + 2], heap[at + 3], heap[at + 4], heap[at + 5] = shot
 
 
-@borrowing
+@subroutine
 def _choose_aimed_arrival(w: Walker, j: int, previous: float) -> None:
     """Extra pulses join the ordinary ones. Extra vehicles replace them, from a moment when both roads are free."""
     memory, gap, splice = w.memory[j], w.life[w.sources[j, PARAMETERS] + 1], aim(w, j, SPLICE)
@@ -92,7 +91,7 @@ def _choose_aimed_arrival(w: Walker, j: int, previous: float) -> None:
     w.sources[j, MADE], memory[_IS_EXTRA], memory[CLOCK] = at, extra, w.extra[at] if extra else memory[_ORDINARY]
 
 
-@borrowing
+@subroutine
 def _aimed_arrivals(w: Walker, j: int, extras: Floats) -> int:
     """Like `arrive`, with the normal numbers too; `extras` marks the arrivals that come from the list."""
     source, rows, memory, count = w.sources[j], w.buffers[j], w.memory[j], 0
@@ -199,7 +198,7 @@ def refill_shots(w: Walker, j: int) -> int:
     return int(np.int64(count))
 
 
-@borrowing
+@subroutine
 def start_shots(w: Walker, j: int) -> float:
     """The first arrival, as in a stream that has run for ever."""
     parameters, memory = w.life[w.sources[j, PARAMETERS] :], w.memory[j]

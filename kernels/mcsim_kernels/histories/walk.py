@@ -35,12 +35,11 @@ from mcsim_kernels.histories.layout import (
     VALUE,
     Floats,
     Walker,
-    borrowing,
     run_program,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, linked
 from mcsim_kernels.histories.vectors import LANES, load, splat, store
-from mcsim_kernels.jit import inline
+from mcsim_kernels.jit import inline, subroutine
 
 _SHORTEST_RUN = 6
 _LANE_NUMBERS = np.arange(float(LANES))
@@ -90,7 +89,7 @@ def _add_segment(w: Walker, j: int, n: int, count: int) -> None:
         _add_scores(w.buffers[j], k, n + i, times[i] - start)
 
 
-@borrowing
+@subroutine
 def _add_grid(w: Walker, n: int, count: int, step: float) -> None:
     first, times, clock = float(w.status[GRID]), w.points[0, n:], w.registers[0, n:]
     indices = splat(first) + load(_LANE_NUMBERS, 0)
@@ -102,7 +101,7 @@ def _add_grid(w: Walker, n: int, count: int, step: float) -> None:
     w.status[GRID] += count
 
 
-@borrowing
+@subroutine
 def _add_run(w: Walker, j: int, n: int, until: float, nudge: float) -> int:
     """The events of one source, as far as its queue and the chunk go, while nothing else happens. Returns the new n."""
     starts, values, slopes = w.buffers[j, START], w.buffers[j, VALUE], w.buffers[j, SLOPE]
@@ -123,7 +122,7 @@ def _add_run(w: Walker, j: int, n: int, until: float, nudge: float) -> int:
     return int(np.int64(at))
 
 
-@borrowing
+@subroutine
 def _merge(w: Walker) -> int:
     """Fill in the times and the straight sources; returns the number of points."""
     end, straight, last = w.life[DURATION], uint64(w.status[STRAIGHT]), w.status[COUNT] - 1

@@ -27,11 +27,10 @@ from mcsim_kernels.histories.layout import (
     Integers,
     Walker,
 )
-from mcsim_kernels.histories.linking import borrowing
 from mcsim_kernels.histories.search import LEAST, forget, search_chunk
 from mcsim_kernels.histories.vectors import LANES, load, splat, total
 from mcsim_kernels.histories.walk import next_chunk, start_life
-from mcsim_kernels.jit import inline, lean_kernel
+from mcsim_kernels.jit import inline, lean_kernel, subroutine
 
 # Rows of `points`, which the search has finished with.
 _BINS, _SPANS, _MASSES, _RISES = range(1, 5)
@@ -53,7 +52,7 @@ def _add_multiple(out: Floats, factor: float, row: Floats, count: int) -> None:
         out[i] += factor * row[i]
 
 
-@borrowing
+@subroutine
 def _find_masses(w: Walker, count: int, coefficients: Floats, offset: float, anchor: int) -> bool:
     """Each point's part of the ratio, before the target's density. Returns whether the exponent has a slope."""
     spans, masses, rises, sloped = w.points[_SPANS], w.points[_MASSES], w.points[_RISES], False
@@ -81,7 +80,7 @@ def _find_masses(w: Walker, count: int, coefficients: Floats, offset: float, anc
     return sloped
 
 
-@borrowing
+@subroutine
 def _weigh_chunk(
     w: Walker, count: int, coefficients: Floats, anchors: Integers, densities: Floats, offsets: Floats, sums: Floats
 ) -> None:

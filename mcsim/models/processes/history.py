@@ -18,7 +18,6 @@ and in a kernel, with `start_life` from mcsim_kernels.histories.walk and the res
   That of a rough process carries its mean overshoot, and the cycles within a step are missing.
 - For an integral over time, use the trapezoidal rule on `history.walker(stream, peaks=False)`, which lifts no peak.
 - A value is NaN where the expression is undefined: the reader must stop, and raise `history.undefined`.
-- Subroutines that take a walker should be `borrowing` (see .layout), which spares reference counts.
 
 `history.path` gives the same points to Python. `history.processes` holds those that the expression uses; a
 `GaussianProcess` has `moments(scope)`, and a `Record` has `values` and `clock(scope)`.
