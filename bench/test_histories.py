@@ -1,5 +1,6 @@
 """Lives a second, beside NumPy, SciPy and OpenTURNS on one core."""
 
+import functools
 import math
 import os
 import tracemalloc
@@ -11,6 +12,7 @@ from scipy import fft, linalg, signal
 import mcsim
 from harness import CASES, Work
 from histories.rare_cases import CASES as RARE
+from mcsim.stream import Stream
 
 RNG = np.random.default_rng(1)
 
@@ -130,7 +132,8 @@ def test_time_is_linear_and_memory_constant(name, figure):
     model, seconds, peaks = case(name), [], []
     for factor in (1000, 10_000):
         longer = mcsim.Exceedance(model.g, model.variables, model.processes, duration=factor * model.duration)
-        work = ours(longer, max(int(2e7 / 1000 / model.cost), 1))
+        lives = max(int(2e7 / 1000 / model.cost), 1)
+        work = Work(functools.partial(longer.sample, Stream(1), lives), lives)  # without a run's fixed set-up
         work.call()
         seconds.append(min(work.seconds_per_unit() for _ in range(3)))
         tracemalloc.start()

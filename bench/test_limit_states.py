@@ -89,7 +89,7 @@ def test_two_workers(race):
 def run_command(samples, **env):
     """Seconds and peak megabytes of `mcsim run`."""
     report = "print(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
-    code = f"from mcsim.cli.main import main; main(); {report}"
+    code = f"from mcsim.cli.main import script; script(); {report}"
     argv = ["run", CASES / f"{R_MINUS_S}.toml", "--method", "crude", "--samples", samples]
     start = time.perf_counter()
     out = subprocess.check_output([sys.executable, "-c", code, *argv], env=os.environ | env, stderr=subprocess.DEVNULL)

@@ -1,5 +1,7 @@
 """Array types, and allocation for the kernels."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,8 +11,15 @@ Flags = NDArray[np.bool_]
 _CACHE_LINE = 64
 
 
-def aligned_zeros(rows: int, columns: int) -> Floats:
-    """A matrix that starts on a cache line, so that no vector load straddles two."""
-    buffer = np.zeros(rows * columns + _CACHE_LINE // 8)
+def aligned_empty(*shape: int) -> Floats:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    buffer = np.empty(size + _CACHE_LINE // 8)
     start = -buffer.ctypes.data % _CACHE_LINE // 8
-    return buffer[start : start + rows * columns].reshape(rows, columns)
+    return buffer[start : start + size].reshape(shape)
+
+
+def aligned_zeros(rows: int, columns: int) -> Floats:
+    matrix = aligned_empty(rows, columns)
+    matrix.fill(0)
+    return matrix

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Floats, aligned_empty
 from mcsim_kernels.random import STATE_WORDS, fill_normal, fill_uniform
 
 #: The first word of a stream's key says what it is for, so that no two uses share numbers.
@@ -16,10 +16,11 @@ class Stream:
 
     def __init__(self, seed: int, *key: int) -> None:
         #: For the kernels of mcsim_kernels.random.
-        self.state = np.random.SeedSequence(seed, spawn_key=key).generate_state(STATE_WORDS, np.uint64)
+        self.state = aligned_empty(STATE_WORDS).view(np.uint64)
+        self.state[:] = np.random.SeedSequence(seed, spawn_key=key).generate_state(STATE_WORDS, np.uint64)
 
     def normal(self, *shape: int) -> Floats:
-        out = np.empty(shape)
+        out = aligned_empty(*shape)
         fill_normal(self.state, out.reshape(-1))
         return out
 

@@ -129,6 +129,14 @@ def test_empty_damaged_or_unwritable_cache_changes_nothing(write, tmp_path):
     assert compiles(tmp_path / "model.toml" / "cannot exist")
 
 
+def test_without_vector_instructions(tmp_path):
+    case = "limit_states/portal_correlated"
+    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = command("run", CASES / f"{case}.toml", "--method=crude", "--samples=1e6", "--seed=1", "--json", env=env)
+    native = mcsim.simulate(mcsim.load(CASES / f"{case}.toml"), method="crude", samples=10**6, seed=1)
+    assert abs(json.loads(done.stdout)["failures"] - native.failures) <= 1  # the same numbers, but for rounding
+
+
 def test_import_is_light():
     code = "import mcsim, sys; print(sorted({'numba', 'scipy', 'pandas', 'joblib'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

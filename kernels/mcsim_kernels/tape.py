@@ -52,7 +52,7 @@ class Op(IntEnum):
     MAXIMUM = auto()
     ABSOLUTE = auto()
     SQRT = auto()
-    EXP = auto()
+    EXP = auto()  # exp(p + q a)
     LOG = auto()
     LESS = auto()
     LESS_EQUAL = auto()
@@ -220,11 +220,12 @@ def run_tape(tape: Tape, registers: Floats, count: int) -> None:
         elif op == Op.EXP:
             moderate = 0
             for i in range(n):
-                moderate += abs(x[a, i]) < MODERATE
-                x[out, i] = moderate_exp(x[a, i])
+                exponent = p + q * x[a, i]
+                moderate += abs(exponent) < MODERATE
+                x[out, i] = moderate_exp(exponent)
             if moderate < count:
                 for i in range(n):
-                    x[out, i] = vector_exp(x[a, i])
+                    x[out, i] = vector_exp(p + q * x[a, i])
         elif op == Op.LOG:
             for i in range(n):
                 x[out, i] = vector_log(x[a, i])

@@ -72,6 +72,11 @@ class _Assembler:
         self._first_cell: dict[Table, int] = {}
 
     def assemble(self, roots: list[Expr]) -> list[int]:
+        """The rows of the roots, whose nodes must be this assembler's to change."""
+        for node in walk(roots):
+            if node.op == "exp":  # the instruction scales its own operand
+                scaled = node.args[0].op == "linear" and len(node.args[0].args) == 1
+                node.args, node.value = (node.args[0].args, node.args[0].value) if scaled else (node.args, (0.0, 1.0))
         order = walk(roots)
         last_use = {id(arg): step for step, node in enumerate(order) for arg in node.args}
         last_use.update({id(root): len(order) for root in roots})
@@ -111,7 +116,7 @@ class _Assembler:
             for i in range(head, len(operands), 2):
                 self._emit(Op.ACCUMULATE, target, operands[i : i + 2], [0.0, *factors[i : i + 2]])
         else:
-            self._emit(Op[node.op.upper()], target, operands)
+            self._emit(Op[node.op.upper()], target, operands, node.value or ())
 
     def tape(self) -> Tape:
         cells: list[int] = []

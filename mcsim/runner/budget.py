@@ -40,7 +40,7 @@ class Budget:
 
     @property
     def used_seconds(self) -> float:
-        """The time that counts against the limit: compiling does not, or a first run would do no work."""
+        """The time that counts against the limit: compiling or loading kernels does not."""
         seconds = self.elapsed - (self._compiling.duration if self._compiling.done else 0)
         if self._in_pilot:
             seconds = self._replay[len(self.readings)] if len(self.readings) < len(self._replay) else seconds
@@ -49,7 +49,7 @@ class Budget:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        with event.install_listener("numba:compile", self._compiling), self._catching_interrupt():
+        with event.install_listener("numba:compiler_lock", self._compiling), self._catching_interrupt():
             yield
 
     @contextmanager

@@ -14,8 +14,8 @@ from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import Proportion, Tally
 from mcsim.stream import Stream
 
-# Nominal nanoseconds of work in the first shard and in the largest.
-_FIRST_WORK, _MOST_WORK = 2e5, 1e8
+# Nominal nanoseconds of work in the first shard, in a usual one, and late in a run long enough for a cluster.
+_FIRST_WORK, _USUAL_WORK, _MOST_WORK = 2e5, 1e8, 5e8
 _FIRST_OPAQUE = 16
 
 
@@ -71,13 +71,20 @@ class Sampler(ABC):
         return Findings()
 
     def shards(self, number: int = 0, start: int = 0) -> Iterator[Shard]:
-        """Shards from the given one on. Each adds an eighth to the run, up to about a tenth of a second of work.
+        """Shards from the given one on. Each adds an eighth to the run, up to a tenth to a half of a second of work.
 
         Sizes depend on neither the workers nor the clock nor the length of the run, so results repeat and extend.
         """
         cost = max(self.cost, 1.0)
         first = _FIRST_OPAQUE if self.model.opaque else max(_FIRST_WORK / cost, 1)
         while True:
-            size = max(int(max(first, min(start / 8, _MOST_WORK / cost))) // self.granule, 1) * self.granule
+            size = (
+                max(
+                    int(max(first, min(start / 8, max(_USUAL_WORK / cost, start / 1000), _MOST_WORK / cost)))
+                    // self.granule,
+                    1,
+                )
+                * self.granule
+            )
             yield Shard(number, size, start)
             number, start = number + 1, start + size

@@ -25,7 +25,7 @@ from mcsim.stream import SHARDS, Stream
 _ALONE_SECONDS = 0.01
 _QUEUED_PER_WORKER = 2
 # A task holds one shard for every this many workers, so that a scheduler's load does not grow with the cluster.
-_WORKERS_A_SHARD_IN_BATCH = 16
+_WORKERS_A_SHARD_IN_BATCH = 32
 _SILENT_SECONDS = 600
 
 
