@@ -60,7 +60,7 @@ def test_r_minus_s(race, form):
         "NumPy": numpy_chunks(R_MINUS_S, lambda g, n: (4 + g.standard_normal(n)) - (2 + g.standard_normal(n))),
         "OpenTURNS": openturns(R_MINUS_S, 1 << 21),
     }
-    race(f"r_minus_s from {form}", ours(model, 10**8), baselines)
+    race(f"r_minus_s from {form}", ours(model, 10**8), baselines, rounds=20)
 
 
 def test_rp8(race):

@@ -114,11 +114,13 @@ def seconds_to_target(method, event, pf):
 def test_time_to_one_per_cent(figure):
     ratios = []
     for case in RARE:
-        own = reference_study(case)
-        ours = own.seconds * max(own.error / TARGET, 1) ** 2
         event, pf = openturns_event(case), reference(case)[0]
         methods = [subset, importance_at_design_point, directional, *[crude] * (pf > 1e-4)]
+        # Timed again before and after OpenTURNS, so that a change in the machine's speed hits both.
+        timing = functools.partial(study, mcsim.load(CASES / f"{case}.toml"), pf, range(10), TARGET)
+        before = timing().seconds
         theirs = {method.__name__: seconds_to_target(method, event, pf) for method in methods}
+        ours = (before + timing().seconds) / 2 * max(reference_study(case).error / TARGET, 1) ** 2
         best = min(theirs, key=theirs.get)
         ratios.append([theirs["subset"] / ours, theirs[best] / ours])
         figure(

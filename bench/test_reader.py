@@ -43,17 +43,17 @@ def peak_bytes(path):
     return peak
 
 
-def test_against_pandas(records):
+def test_against_pandas(records, figure):
     path = records[ROWS]
     assert np.allclose(read_record(path).values, pd.read_csv(path)["load"], rtol=1e-14)
     ours = min(cpu_seconds(read_record, path) for _ in range(3))
     theirs = min(cpu_seconds(pd.read_csv, path) for _ in range(3))
-    print(f"\nreader {ours / ROWS * 1e9:.0f} ns a row: {theirs / ours:.2f}x the speed of pandas")
+    figure(f"reader {ours / ROWS * 1e9:.0f} ns a row: {theirs / ours:.2f}x the speed of pandas")
 
 
-def test_ten_times_the_rows(records):
+def test_ten_times_the_rows(records, figure):
     seconds = [cpu_seconds(read_record, path) for path in records.values()]
     peaks = [peak_bytes(path) for path in records.values()]
-    print(f"\n1e7 rows: {seconds[1]:.1f} s, {seconds[1] / seconds[0]:.1f}x the time of 1e6")
-    print(f"1e7 rows: {peaks[1] / 1e7:.0f} bytes a row, {peaks[1] / peaks[0]:.1f}x the memory of 1e6")
+    figure(f"1e7 rows: {seconds[1]:.1f} s, {seconds[1] / seconds[0]:.1f}x the time of 1e6")
+    figure(f"1e7 rows: {peaks[1] / 1e7:.0f} bytes a row, {peaks[1] / peaks[0]:.1f}x the memory of 1e6")
     assert peaks[1] < 11 * peaks[0]
