@@ -52,6 +52,11 @@ def test_files_from_windows_editors(write, encoding):
     assert mcsim.load(write(text, encoding)).title == "Träger für die Brücke"
 
 
+def test_pasted_punctuation(write):
+    pasted = GOOD.replace("g =", "g\N{NO-BREAK SPACE}=").replace("R - S", "1 \N{MULTIPLICATION SIGN} R \N{EN DASH} S")
+    assert mcsim.simulate(mcsim.load(write(pasted)), seed=1) == mcsim.simulate(mcsim.load(write(GOOD)), seed=1)
+
+
 def test_mixture_and_data_file(write, tmp_path):
     (tmp_path / "tests.csv").write_text("id,strength\n1,1.5\n2,3.5\n")
     text = """

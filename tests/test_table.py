@@ -340,3 +340,13 @@ def test_public_files():
     for column, message in [("probe1", "row 55 .*-999"), ("probe3", "gap"), ("probe2", "row 116.*backwards")]:
         with pytest.raises(ModelError, match=message):
             read_record(waves, column)
+
+
+def test_stray_decimal_point_is_not_read_as_thousands(tmp_path):
+    path = tmp_path / "levels.csv"
+    path.write_text("year;level\n1923;4,03\n1924;3.830\n1925;3,65\n")
+    with pytest.raises(ModelError, match=r"row 3.*'3\.830' reads as 3830"):
+        read_column(path, "level")
+    assert read_column(path, "level", keep=3830)[1] == 3830
+    path.write_text("year;load\n1923;940,5\n1924;1.020\n1925;870,25\n")
+    assert read_column(path, "load").tolist() == [940.5, 1020, 870.25]

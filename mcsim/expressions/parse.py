@@ -42,6 +42,7 @@ NUMPY_NAMES = {"abs": "absolute", "asin": "arcsin", "acos": "arccos", "atan": "a
 _ONE_ARGUMENT = "abs sqrt exp log log10 sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh floor ceil sign"
 _ARITY = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"atan2": 2, "arctan2": 2, "hypot": 2, "where": 3, "clip": 3}
 _EXTREMES = {"min": minimum, "max": maximum}
+_TYPOGRAPHIC = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MULTIPLICATION SIGN}": "*"})
 _CONSTANTS = {"pi": math.pi, "inf": math.inf}
 
 
@@ -49,7 +50,7 @@ def parse(text: str, scope: Mapping[str, Expr]) -> Expr:
     """The graph of `text`, whose names are looked up in `scope`."""
     if len(text) > MAX_CHARACTERS:
         raise ModelError(f"an expression may have {MAX_CHARACTERS:,} characters, and this one has {len(text):,}")
-    source = " ".join(" ".join(line.partition("#")[0] for line in text.splitlines()).split())
+    source = " ".join(" ".join(line.partition("#")[0] for line in text.translate(_TYPOGRAPHIC).splitlines()).split())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

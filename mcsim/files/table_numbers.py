@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 
 import numpy as np
@@ -16,6 +17,7 @@ _FILL_VALUES = [-9.99, -9.999, -999.25, -8888, -7777, -32768, -32767, 32767, 655
 # Loggers that write single precision turn -999.9 into -999.900024.
 _CODES = np.array([*_NINES, *(-code for code in _NINES), *_FILL_VALUES])
 _CODES = np.unique(np.concatenate([_CODES, _CODES[np.abs(_CODES) < 1e4].astype(np.float32)]))
+_ONE_GROUP = re.compile(r"\D?\d{1,3}[.,]\d{3}")
 _HUGE = 1e20  # netCDF, GRIB and instruments fill with 1e20, 9.97e36, 9.9e37 and the like.
 
 
@@ -26,6 +28,9 @@ class NumberColumn:
         self.label, self._settings, self._separator = label, settings, separator
         self._decimal = settings.decimal
         self._parts: list[np.ndarray] = []
+        #: (value, row, cell) of the smallest cell such as 3.830 that was read as thousands, and how many there are.
+        self._grouped: tuple[float, int, str] = (math.inf, 0, "")
+        self._grouped_count = 0
 
     @property
     def form(self) -> str:
@@ -49,11 +54,28 @@ class NumberColumn:
         for code in self._settings.missing:
             if not isinstance(code, str):
                 declared |= (values == code) | (values == float(np.float32(code)) if abs(code) < 1e38 else False)
+        self._refuse_stray_marks(values[np.isfinite(values) & ~declared])
         return values, np.isnan(values), declared
+
+    def _refuse_stray_marks(self, values: np.ndarray) -> None:
+        """Cells read as thousands that tower over all the others were more likely typed with the wrong decimal mark."""
+        least, row, cell = self._grouped
+        if 0 < self._grouped_count < len(values):
+            largest_other = np.sort(np.abs(values))[-self._grouped_count - 1]
+            if least > 30 * largest_other and least not in np.abs(self._settings.keep):
+                raise ModelError(
+                    f"row {row}, {self.label}: {cell!r} reads as {least:g}, far above the column's other values. "
+                    f"Correct its decimal mark or, if it does mean thousands, give {option('keep', f'{least:g}')}"
+                )
 
     def _parse(self, cell: Cell, row: int) -> float:
         value = to_number(cell, self._decimal or ".")
         if value is not None:
+            if abs(value) >= 1000 and isinstance(cell, str) and _ONE_GROUP.fullmatch(cell):
+                self._grouped, self._grouped_count = (
+                    min(self._grouped, (abs(value), row, cell)),
+                    self._grouped_count + 1,
+                )
             return value if math.isfinite(value) else math.nan
         if str(cell).casefold() in self._settings.missing:
             return math.inf
