@@ -62,10 +62,6 @@ class Fit:
         """The fitted law in SciPy's frozen form, with `pdf`, `cdf`, `sf` and `ppf`."""
         return self._problem.law(self.parameters)
 
-    def plotting_positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted data, and the probability (i - 0.44) / (n + 0.12) of not exceeding each (Gringorten)."""
-        return np.sort(self.data), (np.arange(len(self.data)) + 0.56) / (len(self.data) + 0.12)
-
     def return_level(self, period: float) -> ReturnLevel:
         """The level that one value in `period` exceeds: for annual maxima, the period is in years.
 

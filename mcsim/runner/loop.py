@@ -105,7 +105,7 @@ class Run:
     def _progress(self) -> tuple[float, str]:
         tally, target = self.state.tally, self.options.goal_cov
         cov = self.sampler.cov(tally)
-        done = [self.state.samples / self.limit, self.budget.elapsed / self.budget.max_seconds]
+        done = [self.state.samples / self.limit, self.budget.used_seconds / self.budget.max_seconds]
         done += [(target / cov) ** 2] if target else []
         pf = self.sampler.rate(tally, tally["pf"]).value
         found = f"pf {pf:.3e}, cov {cov:.2g}" if pf else "no failure yet"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from typing import Any
 
@@ -19,13 +20,25 @@ class ProgressBar:
         return self._wanted and elapsed > _QUIET_SECONDS
 
     def show(self, fraction: float, text: str) -> None:
+        fraction = min(fraction, 0.99)
         if self._bar is None:
             from tqdm import tqdm
 
-            layout = "{percentage:3.0f}% |{bar:20}| {remaining} left, {desc}"
-            self._bar = tqdm(total=1.0, initial=fraction, desc=text, bar_format=layout, leave=False, miniters=0)
+            layout = "{percentage:3.0f}% |{bar:12}| {remaining} left, {desc}"
+            # Some terminals report a size of zero, at which tqdm would show nothing.
+            columns, lines = shutil.get_terminal_size()
+            self._bar = tqdm(
+                ncols=columns - 1,
+                nrows=lines,
+                total=1.0,
+                initial=fraction,
+                desc=text,
+                bar_format=layout,
+                leave=False,
+                miniters=0,
+            )
         self._bar.set_description_str(text, refresh=False)
-        self._bar.update(min(fraction, 0.999) - self._bar.n)
+        self._bar.update(max(fraction - self._bar.n, 0))
 
     def close(self) -> None:
         if self._bar is not None:
