@@ -55,3 +55,14 @@ def test_other_laws(make, bias):
 def test_symmetric_region_and_discrete_variable():
     rows = by_name(LimitState("5 - abs(u) + 0 * n", {"u": Normal(0, 1), "n": mcsim.Empirical([1, 2])}))
     assert rows["u"]["importance"] > 0.99 and rows["n"]["d_mean"] is None
+
+
+def test_variables_of_a_load_history():
+    def pf(mean):
+        r = np.linspace(-4, 10, 2001)
+        return integrate.trapezoid((1 - stats.norm.cdf(r) ** 20) * stats.norm.pdf(r, mean, 0.5), r)
+
+    model = mcsim.Exceedance(
+        "R - Q", {"R": Normal(3, 0.5)}, {"Q": mcsim.Blocks(interval=1, intensity=Normal(0, 1))}, duration=20
+    )
+    assert_derivative(by_name(model)["R"], "mean", (pf(3.01) - pf(2.99)) / 0.02)

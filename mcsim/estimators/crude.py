@@ -23,9 +23,7 @@ class Crude(Sampler):
     method = "crude"
 
     def run(self, stream: Stream, count: int) -> Tally:
-        tally = (self.model.sample_keeping_failures if self.options.wants_sensitivities else self.model.sample)(
-            stream, count
-        )
+        tally = self.model.sample(stream, count, self.options.wants_sensitivities)
         return tally | {"samples": count, "evaluations": count, "pf": counted(tally["failures"])}
 
     def rate(self, tally: Tally, sums: Floats) -> Proportion:

@@ -90,17 +90,11 @@ class Model(ABC):
             raise self.joint.undefined("the margin", u[:, np.isnan(margins).argmax()])
         return margins <= 0, {}
 
-    def sample(self, stream: Stream, count: int) -> Tally:
-        """Crude sampling: the tally of `assess` for `count` fresh samples, with their number of "failures"."""
-        return self._sample_in_blocks(stream, count, keep_points=False)
+    def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
+        """Crude sampling: the tally of `assess` for `count` fresh samples, with their number of "failures".
 
-    def sample_keeping_failures(self, stream: Stream, count: int) -> Tally:
-        """Like `sample`, with FAILED_POINTS for sensitivities if the model can give them."""
-        if self.dimension is None:
-            return self.sample(stream, count)
-        return self._sample_in_blocks(stream, count, keep_points=True)
-
-    def _sample_in_blocks(self, stream: Stream, count: int, keep_points: bool) -> Tally:
+        With `keep_failures` it also holds FAILED_POINTS, for sensitivities.
+        """
         dimension = self.dimension
         assert dimension is not None, "a model without a fixed dimension samples for itself"
         block = max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
@@ -108,10 +102,12 @@ class Model(ABC):
         for start in range(0, count, block):
             u = stream.normal(dimension, min(block, count - start))
             failed, part = self.assess(u)
-            if keep_points:
-                part[FAILED_POINTS] = kept_points(u[: self.joint.dimension], failed)
-            tally = merge(tally, part | {"failures": int(np.count_nonzero(failed))})
+            tally = merge(tally, part | self._failures_in(u, failed, keep_failures))
         return tally
+
+    def _failures_in(self, u: Floats, failed: Flags, keep: bool) -> Tally:
+        points = {FAILED_POINTS: kept_points(u[: self.joint.dimension], failed)} if keep else {}
+        return {"failures": int(np.count_nonzero(failed)), **points}
 
     def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
         """The model's own estimator for small probabilities, if its structure allows one."""

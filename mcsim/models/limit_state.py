@@ -123,15 +123,10 @@ class LimitState(Model):
         shares = failed * ((system <= 0) / np.maximum(failed.sum(axis=0), 1))
         return system <= 0, {"modes": weighted_sums(failed, weights), "shares": weighted_sums(shares, weights)}
 
-    def sample(self, stream: Stream, count: int) -> Tally:
-        return super().sample(stream, count) if self._boxes else self._count(stream, count, 0)
-
-    def sample_keeping_failures(self, stream: Stream, count: int) -> Tally:
+    def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
         if self._boxes:
-            return super().sample_keeping_failures(stream, count)
-        return self._count(stream, count, points_to_keep(self.joint.dimension))
-
-    def _count(self, stream: Stream, count: int, keep: int) -> Tally:
+            return super().sample(stream, count, keep_failures)
+        keep = points_to_keep(self.joint.dimension) * keep_failures
         program = self._program
         registers = program.registers()
         normals = registers[: self.joint.dimension]

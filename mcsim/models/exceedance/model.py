@@ -85,10 +85,10 @@ class Exceedance(Model):
     def course(self) -> Course:
         return Course(self.history, self.lives)
 
-    def sample(self, stream: Stream, count: int) -> Tally:
+    def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
         tally: Tally = {}
         for u, least, first in self.lives.blocks(stream, count):
-            tally = merge(tally, self.course.tally(u, least, first) | {"failures": int(np.count_nonzero(least <= 0))})
+            tally = merge(tally, self.course.tally(u, least, first) | self._failures_in(u, least <= 0, keep_failures))
         return tally
 
     def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:

@@ -196,13 +196,14 @@ class LifeModel(Model):
         outcomes = self.lives.outcomes(u, strict=True)
         return outcomes.margin <= 0, tally_failures(outcomes, weights, self.lives.error)
 
-    def sample(self, stream: Stream, count: int) -> Tally:
+    def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
         block = max(_BLOCK_NUMBERS // max(self.lives.fleet.dimension, 1), 64)
         tally: Tally = {}
         for start in range(0, count, block):
             u = stream.normal(self.lives.fleet.dimension, min(block, count - start))
             outcomes = self.lives.outcomes(u, strict=True, stream=stream)
-            tally = merge(tally, tally_failures(outcomes, None, self.lives.error) | tally_lives(outcomes))
+            part = tally_failures(outcomes, None, self.lives.error) | tally_lives(outcomes)
+            tally = merge(tally, part | self._failures_in(u, outcomes.margin <= 0, keep_failures))
         return tally
 
     def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:

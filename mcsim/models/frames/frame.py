@@ -198,7 +198,9 @@ class Frame(Model):
         failed[failures.columns] = True
         return failed, self._tally([failures], weights)
 
-    def sample(self, stream: Stream, count: int) -> Tally:
+    def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
+        if keep_failures:
+            return super().sample(stream, count, keep_failures)
         # Failures are few, so naming their mechanisms for many blocks at once saves time.
         tally: Tally = {"failures": 0}
         waiting, failures, sizes = list[_Failures](), 0, self._blocks(count)
