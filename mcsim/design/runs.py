@@ -15,6 +15,7 @@ from scipy import special
 
 from mcsim.design.shared import on_shared_samples
 from mcsim.errors import ModelError, fraction, number
+from mcsim.estimators import APPROXIMATIONS
 from mcsim.models.base import Model
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
 from mcsim.simulation import simulate
@@ -67,7 +68,7 @@ class Runs:
         given = dict(given)
         self._progress = given.pop("progress", None)
         options = Options.over(model.run, given)
-        self.approximates = options.method in ("form", "sorm")
+        self.approximates = options.method in APPROXIMATIONS
         if not (self.approximates or options.open_ended or options.samples or options.target_cov):
             options = dataclasses.replace(options, target_cov=DEFAULT_TARGET_COV)
         self.options = options
@@ -105,7 +106,7 @@ class Runs:
             changes["max_evaluations"] = int(share * (evaluations - self.evaluations))
             if changes["max_evaluations"] < 1:
                 raise ModelError(f"max_evaluations = {evaluations:,} is too few: it is shared by all the runs")
-        if changes.get("method", self.options.method) not in ("form", "sorm"):
+        if changes.get("method", self.options.method) not in APPROXIMATIONS:
             changes.setdefault("sensitivities", False)
         return dataclasses.replace(self.options, **changes)
 

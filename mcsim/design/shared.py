@@ -22,7 +22,7 @@ from mcsim.estimators.importance import NOTHING_FOUND, Importance
 from mcsim.estimators.pilot import HANDLING_COST
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.weighted import LEAST_EFFECTIVE, mean_of_sums
-from mcsim.models.base import Model
+from mcsim.models.base import Model, block_size
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
@@ -31,7 +31,6 @@ from mcsim.statistics.estimate import Estimate
 from mcsim.statistics.tally import Proportion, Tally, merge, weighted_sums
 from mcsim.stream import PREPARATION, Stream
 
-_BLOCK_NUMBERS = 1 << 16
 _TRIAL_SAMPLES = 1000
 # A neighbour's proposal serves a point if it raises the variance by less than this factor.
 _TOLERATED_LOSS = 2.0
@@ -59,7 +58,7 @@ class Shared(Sampler):
 
     def run(self, stream: Stream, count: int) -> Tally:
         dimension = self.model.dimension or 0
-        block = max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
+        block = block_size(dimension)
         tally: Tally = {"samples": count, "evaluations": count}
         for start in range(0, count, block):
             size = min(block, count - start)

@@ -15,3 +15,4 @@ METHODS = {
     "form": "mcsim.estimators.form:approximate",
     "sorm": "mcsim.estimators.form:approximate",
 }
+APPROXIMATIONS = ("form", "sorm")

@@ -11,7 +11,7 @@ from mcsim.estimators.exploration import Exploration, explore
 from mcsim.estimators.pilot import HANDLING_COST, Pilot
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.weighted import WeightedSampler
-from mcsim.models.base import Model
+from mcsim.models.base import Model, block_size
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
@@ -25,7 +25,6 @@ COMMON_PF = 0.2
 SMALLEST_PF = 1e-140
 NOTHING_FOUND = "the pilot found no failure, and only crude sampling then gives an upper limit"
 OUT_OF_RANGE = f"the failures that the pilot found have a probability below {SMALLEST_PF:g}, too small to weigh"
-_BLOCK_NUMBERS = 1 << 16
 
 
 @dataclass
@@ -39,7 +38,7 @@ class Importance(WeightedSampler):
         return self.model.margin_cost + HANDLING_COST * (self.proposal.means.shape[1] + 2) / 2 + self.proposal.cost
 
     def run(self, stream: Stream, count: int) -> Tally:
-        block = max(_BLOCK_NUMBERS // self.proposal.means.shape[1], 1024)
+        block = block_size(self.proposal.means.shape[1])
         tally: Tally = {"samples": count, "evaluations": count}
         for start in range(0, count, block):
             u = self.proposal.draw(stream, min(block, count - start))

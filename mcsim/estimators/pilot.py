@@ -26,6 +26,10 @@ class Spent(Exception):
     """The pilot must stop, and make do with what it has."""
 
 
+def undefined_as_failed(margins: Floats) -> Floats:
+    return np.where(np.isnan(margins), -np.inf, margins)
+
+
 def need_dimension(model: Model, options: Options) -> int:
     if model.dimension is None:
         raise ModelError(
@@ -71,9 +75,7 @@ class Pilot:
         return max(int(fraction * self.allowance), 0)
 
     def margins(self, u: Floats) -> Floats:
-        """The margins, with an undefined one as failed."""
-        margins = self._call(self.model.margins, u)
-        return np.where(np.isnan(margins), -np.inf, margins)
+        return undefined_as_failed(self._call(self.model.margins, u))
 
     def branches(self, u: Floats) -> Floats:
         return self._call(self.model.branches, u)

@@ -13,7 +13,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend, regrow
 from mcsim.estimators.importance import NOTHING_FOUND, crude_instead
-from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent
+from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent, undefined_as_failed
 from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
@@ -45,8 +45,7 @@ class Subset(ReplicatedSampler):
         )
 
     def _margins(self, u: Floats) -> Floats:
-        margins = self.model.margins(u)
-        return np.where(np.isnan(margins), -np.inf, margins)
+        return undefined_as_failed(self.model.margins(u))
 
     def replicate(self, stream: Stream) -> tuple[Floats, Floats, int]:
         u = stream.normal(self.model.dimension or 0, self.granule)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError
 from mcsim.runner.sampler import Sampler
 from mcsim.statistics.estimate import Findings
@@ -20,7 +20,8 @@ from mcsim.stream import Stream
 LEAST_EFFECTIVE, LEAST_REPLICATES = 50, 20
 _LARGEST_SAFE_SHARE = 0.1
 _POINTS_A_REPLICATE = 64
-_NEGLIGIBLE = 1e-3
+#: An undefined margin is an error unless it is this much less likely than failure.
+NEGLIGIBLE = 1e-3
 
 
 def mean_of_sums(sums: Floats, count: float, confidence: float, none_seen: float, least_error: float = 0) -> Proportion:
@@ -63,12 +64,16 @@ class WeightedSampler(Sampler):
         except ModelError:
             # These methods look far out. A margin that is undefined only there counts as failed, and is reported.
             undefined = np.isnan(self.model.margins(u))
-            if not undefined.any() or weights[undefined].sum() / count > _NEGLIGIBLE * self.rough_pf:
+            if not undefined.any() or weights[undefined].sum() / count > NEGLIGIBLE * self.rough_pf:
                 raise
             failed = undefined.copy()
             failed[~undefined], tally = self.model.assess(u[:, ~undefined], weights[~undefined])
             tally["undefined"] = weighted_sums(undefined, weights)
-        tally |= {
+        return tally | self.tally_failed(u, failed, weights, keep)
+
+    def tally_failed(self, u: Floats, failed: Flags, weights: Floats, keep: int | None = None) -> Tally:
+        """The entries that `rate`, `findings` and the sensitivities read."""
+        tally: Tally = {
             "pf": weighted_sums(failed, weights),
             "failures": int(np.count_nonzero(failed)),
             "max:weight": float(weights.max(initial=0, where=failed)),

@@ -25,6 +25,11 @@ if TYPE_CHECKING:
 _BLOCK_NUMBERS = 1 << 16
 
 
+def block_size(dimension: int) -> int:
+    """How many points to draw and assess at a time, so that they stay in the processor's cache."""
+    return max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
+
+
 @dataclass(eq=False, kw_only=True)
 class Model(ABC):
     """Turns independent standard normal numbers u, a column a sample, into margins. Failure is margin <= 0.
@@ -97,7 +102,7 @@ class Model(ABC):
         """
         dimension = self.dimension
         assert dimension is not None, "a model without a fixed dimension samples for itself"
-        block = max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
+        block = block_size(dimension)
         tally: Tally = {}
         for start in range(0, count, block):
             u = stream.normal(dimension, min(block, count - start))

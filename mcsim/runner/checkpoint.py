@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mcsim.errors import ModelError, located
+from mcsim.estimators import APPROXIMATIONS
 from mcsim.files.atomic import replace_file
 from mcsim.files.saved import checkpoint_text, digest_of, read_checkpoint, tally_from_json, tally_to_json
 from mcsim.models.base import Model
@@ -60,7 +61,7 @@ class Checkpoint:
 
     def planning(self, options: Options) -> tuple[Options, Budget]:
         """The first run's options and clock readings, so that the pilot repeats exactly."""
-        if options.method in ("form", "sorm"):
+        if options.method in APPROXIMATIONS:
             raise ModelError(f"the method {options.method!r} would ignore checkpoint")
         if self._saved is None:
             return options, Budget(options)

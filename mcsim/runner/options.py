@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcsim.errors import ModelError, choice, fraction, positive, unknown, whole
-from mcsim.estimators import METHODS
+from mcsim.estimators import APPROXIMATIONS, METHODS
 from mcsim.statistics.intervals import INTERVAL_METHODS
 
 DEFAULT_TARGET_COV = 0.01
@@ -59,7 +59,7 @@ class Options:
 
     @staticmethod
     def ignored_by(method: object) -> tuple[str, ...]:
-        if method in ("form", "sorm"):
+        if method in APPROXIMATIONS:
             return (*_GOALS, "interval", "sensitivities", "n_jobs")
         return () if method in ("auto", "crude") else ("interval",)
 

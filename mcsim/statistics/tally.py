@@ -36,6 +36,13 @@ def weighted_sums(outcomes: Any, weights: Floats | None = None) -> Floats:
     return np.stack([terms.sum(axis=-1), (terms * terms).sum(axis=-1)])
 
 
+def binned_sums(positions: Any, size: int, weights: Floats | None = None) -> Floats:
+    """The `weighted_sums` of falling into each of `size` bins; a position's whole part is its bin."""
+    bins = positions.astype(np.intp, copy=False)
+    first = np.bincount(bins, weights, size).astype(float)
+    return np.stack([first, first if weights is None else np.bincount(bins, weights * weights, size)])
+
+
 def counted(counts: Any) -> Floats:
     """The `weighted_sums` of unweighted events that happened `counts` times."""
     return np.array([counts, counts], dtype=float)

@@ -13,7 +13,7 @@ from mcsim.models.processes import History
 from mcsim.models.processes.base import TIME
 from mcsim.models.processes.structure import dependents
 from mcsim.statistics.estimate import Findings
-from mcsim.statistics.tally import Proportion, Rate, Tally
+from mcsim.statistics.tally import Proportion, Rate, Tally, binned_sums
 from mcsim.stream import PREPARATION, Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.search import LEAST
@@ -43,11 +43,11 @@ class Course:
         times, own = first[failed], None if weights is None else weights[failed]
         # A load that arrives at a bin's edge belongs to the next bin, as it would to a longer life.
         bins = np.where(times > 0, np.minimum(times / self._end * _TIME_BINS + 1 + 1e-9, _TIME_BINS), 0)
-        tally: Tally = {"failure_times": _binned(bins, _TIME_BINS + 1, own)}
+        tally: Tally = {"failure_times": binned_sums(bins, _TIME_BINS + 1, own)}
         tally["failure_time_sum"] = float(times.sum() if own is None else (times * own).sum())
         for name, values in self._extremes(u, least).items():
             low, width = self._scales[name]
-            tally[name] = _binned(np.fmin(np.fmax((values - low) / width + 1, 0), _LEVELS), _LEVELS + 1, weights)
+            tally[name] = binned_sums(np.fmin(np.fmax((values - low) / width + 1, 0), _LEVELS), _LEVELS + 1, weights)
         return tally
 
     def findings(self, tally: Tally, rate: Rate) -> Findings:
@@ -100,13 +100,6 @@ def _scale(values: Floats) -> tuple[float, float]:
     low, high = np.quantile(values[np.isfinite(values)], [0.01, 0.99]) if np.isfinite(values).any() else (0.0, 0.0)
     spread = max(high - low, 1e-9 * abs(high)) if high > low else abs(high) or 1.0
     return float(low - 0.5 * spread), float(5 * spread / _LEVELS)
-
-
-def _binned(positions: Floats, size: int, weights: Floats | None) -> Floats:
-    """`weighted_sums` of the events that each bin holds."""
-    bins = positions.astype(np.intp)
-    first = np.bincount(bins, weights, size).astype(float)
-    return np.stack([first, first if weights is None else np.bincount(bins, weights * weights, size)])
 
 
 def _hazard(sums: Floats, curve: Proportion, times: Floats, rate: Rate) -> dict[str, Floats]:

@@ -14,7 +14,7 @@ from mcsim.models.fatigue.results import tally_failures
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Findings
-from mcsim.statistics.tally import FAILED_POINTS, Tally, kept_points, weighted_sums
+from mcsim.statistics.tally import Tally
 from mcsim.stream import PILOT, Stream
 
 if TYPE_CHECKING:
@@ -37,17 +37,8 @@ class ShiftedLives(WeightedSampler):
     def run(self, stream: Stream, count: int) -> Tally:
         u = self.proposal.draw(stream, count)
         weights, outcomes = self.proposal.weights(u), self.lives.outcomes(u, strict=True, stream=stream)
-        failed = outcomes.margin <= 0
-        tally = tally_failures(outcomes, weights, 0.0) | {
-            "samples": count,
-            "evaluations": count,
-            "pf": weighted_sums(failed, weights),
-            "failures": int(np.count_nonzero(failed)),
-            "max:weight": float(weights.max(initial=0, where=failed)),
-        }
-        if self.options.wants_sensitivities:
-            tally[FAILED_POINTS] = kept_points(u[: self.model.joint.dimension], failed, weights)
-        return tally
+        tally = tally_failures(outcomes, weights, 0.0) | {"samples": count, "evaluations": count}
+        return tally | self.tally_failed(u, outcomes.margin <= 0, weights)
 
     def findings(self, tally: Tally) -> Findings:
         note = "The variables were importance-sampled, and each life's history was simulated whole, given them."

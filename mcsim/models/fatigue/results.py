@@ -12,7 +12,7 @@ from mcsim.models.fatigue.graphs import at_medians, exp
 from mcsim.models.fatigue.lives import LONGEST_LOG, Outcomes
 from mcsim.statistics.estimate import Findings, Mode
 from mcsim.statistics.intervals import binomial_limits
-from mcsim.statistics.tally import Proportion, Rate, Tally, counted, weighted_sums
+from mcsim.statistics.tally import Proportion, Rate, Tally, binned_sums, counted, weighted_sums
 from mcsim.stream import AFTERWARDS, Stream
 from mcsim_kernels.fatigue.lives import count_in_bins
 
@@ -41,20 +41,15 @@ def tally_failures(outcomes: Outcomes, weights: Floats | None, error: float) -> 
     step = np.where(first, 0, np.maximum(np.ceil(np.exp(log_life) * _STEPS), 1)).astype(np.intp)
     overloaded = ~first & (False if outcomes.overloaded is None else outcomes.overloaded[failed] > 0)
     tally = {
-        "by_time": _binned(step, w, _STEPS + 1).cumsum(axis=1),
-        "causes": _binned(np.where(first, 0, np.where(overloaded, 1, 2)), w, len(_CAUSES)),
+        "by_time": binned_sums(step, _STEPS + 1, w).cumsum(axis=1),
+        "causes": binned_sums(np.where(first, 0, np.where(overloaded, 1, 2)), len(_CAUSES), w),
     }
     if outcomes.intact_share is not None:
         span, share = (step[~first] - 1) * _SPANS // _STEPS, outcomes.intact_share[failed][~first]
-        tally["intact"], tally["damaged"] = (_binned(span, w[~first] * part, _SPANS) for part in (share, 1 - share))
+        tally["intact"], tally["damaged"] = (binned_sums(span, _SPANS, w[~first] * part) for part in (share, 1 - share))
     if error:
         tally["marginal"] = weighted_sums(log_life > -_marginal_width(error), w)
     return tally
-
-
-def _binned(index: Any, terms: Floats, size: int) -> Floats:
-    """The `weighted_sums` of falling into each bin."""
-    return np.array([np.bincount(index, terms, size), np.bincount(index, terms * terms, size)], dtype=float)
 
 
 def _marginal_width(error: float) -> float:

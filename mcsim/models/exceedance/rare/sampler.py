@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcsim.estimators.weighted import WeightedSampler
+from mcsim.estimators.weighted import NEGLIGIBLE, WeightedSampler
 from mcsim.expressions.graph import inputs_of
 from mcsim.models.exceedance.instants import from_rest
 from mcsim.models.exceedance.rare.learning import PLAIN_SHARE, learn
@@ -19,7 +19,7 @@ from mcsim.models.processes.history import MAX_POINTS
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Findings
-from mcsim.statistics.tally import FAILED_POINTS, Tally, kept_points, merge, weighted_sums
+from mcsim.statistics.tally import Tally, merge, weighted_sums
 from mcsim.stream import PILOT, Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.search import FIRST, LEAST
@@ -30,8 +30,6 @@ if TYPE_CHECKING:
 _FEWEST_BINS, _MOST_BINS = 64, 2048
 # Nominal nanoseconds of sampling before the cov is believed, and limits on the lives that this may be.
 _LEAST_WORK, _FEWEST_LIVES, _MOST_LIVES = 3e8, 1000, 20_000
-# An undefined margin is an error unless it is this much less likely than failure.
-_NEGLIGIBLE = 1e-3
 # Each shard prepares its modes anew, which takes about as long as this many nanoseconds of lives.
 _SET_UP = 5e6
 
@@ -63,20 +61,13 @@ class UnionSampler(WeightedSampler):
         least, first, weights = batch.found[:, LEAST], batch.found[:, FIRST], batch.weights
         undefined, tally = np.isnan(least), {}
         if undefined.any():
-            if weights[undefined].mean() * undefined.mean() > _NEGLIGIBLE * self.rough_pf:
+            if weights[undefined].mean() * undefined.mean() > NEGLIGIBLE * self.rough_pf:
                 worst = batch.u[:, np.where(undefined, weights, 0).argmax()]
                 self.model.history.lives(worst[:, None])
                 raise self.model.joint.undefined("g, or a draw of one of its loads,", worst)
             least, first = np.where(undefined, 0.0, least), np.where(undefined, 0.0, first)
             tally["undefined"] = weighted_sums(undefined, weights)
-        failed = least <= 0
-        if self.options.wants_sensitivities and len(batch.u):
-            tally[FAILED_POINTS] = kept_points(batch.u, failed, weights)
-        own = {
-            "pf": weighted_sums(failed, weights),
-            "failures": int(np.count_nonzero(failed)),
-            "max:weight": float(weights.max(initial=0, where=failed)),
-        }
+        own = self.tally_failed(batch.u, least <= 0, weights)
         return tally | own | self.model.course.tally(batch.u, least, first, weights)
 
 
