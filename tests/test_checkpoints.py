@@ -14,7 +14,7 @@ import pytest
 import mcsim
 from mcsim import LimitState, ModelError, Normal
 from mcsim.files.saved import checkpoint_text, read_checkpoint
-from support import CASES, command
+from support import CASES, assert_near, command, reference
 
 SAMPLES = Path(__file__).parent / "saved"
 FLOOR = CASES / "limit_states/floor_two_of_four.toml"
@@ -83,6 +83,18 @@ def test_extending_by_samples_redoes_the_cut_shard(path):
     model = mcsim.load(FLOOR)
     for samples in (1000, 1000, 123_457, 10**6):
         assert crude(model, samples=samples, checkpoint=path) == crude(model, samples=samples)
+
+
+@pytest.mark.parametrize(
+    ("first", "then"), [({"target_cov": 0.1}, {"samples": 65_536}), ({"samples": 3000}, {"target_cov": 0.03})]
+)
+def test_rare_history_extends_under_another_kind_of_limit(path, first, then):
+    case = "lifetime/combined_loads_rare"
+    model = mcsim.load(CASES / f"{case}.toml")
+    short = mcsim.simulate(model, method="conditional", seed=1, checkpoint=path, **first)
+    longer = mcsim.simulate(model, checkpoint=path, **then)
+    assert longer.samples > short.samples and longer.status == "converged"
+    assert_near(longer, *reference(case))
 
 
 def test_pilot_that_the_clock_cut_short_is_repeated(path):

@@ -38,6 +38,8 @@ _SET_UP = 5e6
 class UnionSampler(WeightedSampler):
     model: Exceedance
     proposal: Proposal
+    #: Fixed by the plan, since a resumed run may have other limits and must keep its shards.
+    lives_at_once: int
 
     method = "conditional"
 
@@ -47,8 +49,7 @@ class UnionSampler(WeightedSampler):
 
     @property
     def granule(self) -> int:
-        limit = min(self.options.samples or math.inf, self.options.max_evaluations or math.inf)
-        return 1 if limit < math.inf else 1 << int(math.log2(max(_SET_UP / self.cost, 1)))
+        return self.lives_at_once
 
     def run(self, stream: Stream, count: int) -> Tally:
         tally: Tally = {"samples": count, "evaluations": count}
@@ -98,10 +99,12 @@ def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | 
     note = f"Lives were aimed at one instant each, by a mixture of {len(proposal.modes)} laws."
     doubt = "not every way to fail could be aimed at" if not complete else "" if pf else "the pilot reached no failure"
     warnings = (f"{doubt}, so pf may be too low",) if doubt else ()
+    limited = options.samples or options.max_evaluations
     return UnionSampler(
         model,
         options,
         proposal,
+        lives_at_once=1 if limited else 1 << int(math.log2(max(_SET_UP / proposal.cost, 1))),
         least_samples=int(np.clip(_LEAST_WORK / proposal.cost, _FEWEST_LIVES, _MOST_LIVES)),
         weight_bound=1 / PLAIN_SHARE,
         rough_pf=pf,
