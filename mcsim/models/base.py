@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class Model(ABC):
     #: Defaults for the options of `simulate`, from a model file's [run] table.
     run: Mapping[str, Any] = field(default_factory=dict)
 
+    #: How many times the model's `shortcut` has been refined. No field, since the user does not give it.
+    fineness = 0
+
     def __post_init__(self) -> None:
         if not isinstance(self.title, str):
             raise ModelError(f"title must be text, not {brief(self.title)}")
@@ -76,6 +79,34 @@ class Model(ABC):
     def opaque(self) -> bool:
         """Whether it calls a user's Python code, which holds the GIL and may take any time."""
         return False
+
+    @property
+    def shortcut(self) -> str | None:
+        """What the model only approximates, such as "the steps in time"; None if its failures are exact.
+
+        Every run then compares it with `refined()` on the same random numbers, and refines it if failures differ.
+        """
+        return None
+
+    def refined(self) -> Self:
+        """The same model, built with one more `fineness`.
+
+        That must cut the error of the `shortcut` to a quarter or less, and leave the use of random numbers as it is.
+        """
+        finer = object.__new__(type(self))
+        vars(finer).update({each.name: getattr(self, each.name) for each in fields(self)}, fineness=self.fineness + 1)
+        finer.__post_init__()
+        finer.source = self.source
+        return finer
+
+    def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
+        """Relative standard errors of pf that more samples do not reduce, by cause. They widen the interval."""
+        return {}
+
+    @property
+    def sensitivity_rows(self) -> dict[str, int]:
+        """The rows of u beyond the variables' own that have an importance to show, by name."""
+        return {}
 
     @abstractmethod
     def margins(self, u: Floats) -> Floats:
