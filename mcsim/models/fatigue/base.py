@@ -15,8 +15,8 @@ from mcsim.models.base import Model
 from mcsim.models.fatigue.curves import SCATTER_INPUT, MeanStressRule
 from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, positive_quantity
 from mcsim.models.fatigue.lives import Course, FormulaLives, Lives
-from mcsim.models.fatigue.loads import Load, range_load
-from mcsim.models.fatigue.overload import Peaks
+from mcsim.models.fatigue.loads import SUM_INPUT, Load, range_load
+from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.results import life_findings, tally_failures, tally_lives
 from mcsim.statistics.estimate import Findings
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from mcsim.runner.sampler import Sampler
 
 _BLOCK_NUMBERS = 1 << 16
+_ROW_NAMES = {SCATTER_INPUT: "S-N scatter", SUM_INPUT: "damage sum", PEAK_INPUT: "peaks"}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -188,6 +189,17 @@ class LifeModel(Model):
     @property
     def cost(self) -> float:
         return self.lives.cost
+
+    @property
+    def shortcut(self) -> str | None:
+        return self.lives.shortcut
+
+    def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
+        return self.lives.fixed_errors(tally, rate)
+
+    @property
+    def sensitivity_rows(self) -> dict[str, int]:
+        return {_ROW_NAMES[name]: row for row, name in enumerate(self.lives.inputs) if name in _ROW_NAMES}
 
     def margins(self, u: Floats) -> Floats:
         return self.lives.outcomes(u, strict=False).margin

@@ -20,6 +20,7 @@ from mcsim.models.fatigue.graphs import ZERO, at_medians, exp, is_zero, log_of
 from mcsim.models.fatigue.loads import SUM_INPUT, Load
 from mcsim.models.fatigue.overload import Peaks
 from mcsim.statistics.estimate import Bound, Findings
+from mcsim.statistics.tally import Rate, Tally
 from mcsim.stream import AFTERWARDS, Stream
 
 if TYPE_CHECKING:
@@ -89,6 +90,17 @@ def lognormal_closed_form(margin: Expr, copies: Fleet | None = None) -> float | 
     return float(special.ndtr(-form[0] / spread))
 
 
+def marginal_width(error: float) -> float:
+    """Failures within this much ln life of the end show how pf would move with the damage."""
+    return max(error, 0.01)
+
+
+def effect_on_pf(error: float, tally: Tally, rate: Rate) -> float:
+    """The relative error of pf that follows from a relative `error` of every life's damage."""
+    share = min(float(rate(tally["marginal"]).value / (rate(tally["pf"]).value or 1.0)), 0.99)
+    return -math.log1p(-share) * error / marginal_width(error)
+
+
 class Lives(ABC):
     """A way to find how lives end."""
 
@@ -97,6 +109,10 @@ class Lives(ABC):
     cost: float
     #: The relative standard error of the damage that is common to all lives.
     error: float = 0.0
+    #: As `Model.shortcut`.
+    shortcut: str | None = None
+    #: The names of the first rows of u: the variables' inputs, then any others of one detail.
+    inputs: Sequence[str] = ()
 
     @abstractmethod
     def outcomes(self, u: Floats, *, strict: bool, stream: Stream | None = None) -> Outcomes:
@@ -109,6 +125,12 @@ class Lives(ABC):
     @abstractmethod
     def findings(self, times: Floats) -> Findings:
         """What the route adds to the result; `times` are fractions of the design life."""
+
+    def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
+        """As `Model.fixed_errors`."""
+        if "marginal" not in tally:
+            return {}
+        return {"the one long history": effect_on_pf(self.error, tally, rate)}
 
     def tail_error(self, pf: float) -> float:
         """Roughly, the fraction by which an approximate law of the damage sum moves pf."""
@@ -125,7 +147,8 @@ class FormulaLives(Lives):
         self._model, self._load, self._extra, self.error = model, load, extra or Findings(), load.error
         self._peaks = model.overloads(load)
         self._graphs, self._step_error = self._refined()
-        self._inputs = all_inputs(model.joint, self._graphs)
+        self.inputs = self._inputs = all_inputs(model.joint, self._graphs)
+        self.shortcut = load.shortcut
         self._program = Program(self._graphs, self._inputs)
         self.fleet = Fleet(model.details, model.own_rows(self._inputs), len(self._inputs), self._log_lives)
         self.dimension = self.fleet.dimension

@@ -64,6 +64,8 @@ class Load:
     #: The relative standard error of a mean damage that was itself simulated.
     error: float = 0.0
     warnings: tuple[str, ...] = ()
+    #: What the load only approximates, such as "the classes of cycles". Its maker honours the model's `fineness`.
+    shortcut: str | None = None
 
     @property
     def scatters(self) -> bool:

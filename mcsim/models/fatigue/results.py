@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.models.fatigue.graphs import at_medians, exp
-from mcsim.models.fatigue.lives import LONGEST_LOG, Outcomes
+from mcsim.models.fatigue.lives import LONGEST_LOG, Outcomes, effect_on_pf, marginal_width
 from mcsim.statistics.estimate import Findings, Mode
 from mcsim.statistics.intervals import binomial_limits
 from mcsim.statistics.tally import Proportion, Rate, Tally, binned_sums, counted, weighted_sums
@@ -48,13 +48,8 @@ def tally_failures(outcomes: Outcomes, weights: Floats | None, error: float) -> 
         span, share = (step[~first] - 1) * _SPANS // _STEPS, outcomes.intact_share[failed][~first]
         tally["intact"], tally["damaged"] = (binned_sums(span, _SPANS, w[~first] * part) for part in (share, 1 - share))
     if error:
-        tally["marginal"] = weighted_sums(log_life > -_marginal_width(error), w)
+        tally["marginal"] = weighted_sums(log_life > -marginal_width(error), w)
     return tally
-
-
-def _marginal_width(error: float) -> float:
-    """Failures within this much ln life of the end show how pf would move with the damage."""
-    return max(error, 0.01)
 
 
 def tally_lives(outcomes: Outcomes) -> Tally:
@@ -86,7 +81,7 @@ def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
     if "intact" in tally:
         found += _sensitivity(model, tally)
     if "marginal" in tally and course.value[-1] > 0:
-        found += _pilot_error(model.lives.error, rate(tally["marginal"]), rate(tally["pf"]))
+        found += _long_history_error(model.lives.error, tally, rate)
     if (error := model.lives.tail_error(float(course.value[-1]))) > _NOTABLE_TAIL_ERROR:
         size = f"roughly {100 * error:.0f} %" if error < 0.5 else "half or more"
         warning = (
@@ -112,17 +107,13 @@ def _sensitivity(model: LifeModel, tally: Tally) -> Findings:
     )
 
 
-def _pilot_error(error: float, marginal: Proportion, pf: Proportion) -> Findings:
-    share = min(float(marginal.value / pf.value), 0.99)
-    effect = -math.log1p(-share) * error / _marginal_width(error)
-    text = (
-        f"the mean damage comes from one long simulated history, with a standard error of {100 * error:.2g} %; "
-        f"that adds {100 * effect:.2g} % of pf to the standard error, which the interval leaves out"
+def _long_history_error(error: float, tally: Tally, rate: Rate) -> Findings:
+    effect = effect_on_pf(error, tally, rate)
+    note = (
+        f"The mean damage comes from one long simulated history, with a standard error of {100 * error:.2g} %. "
+        f"That is {100 * effect:.2g} % of pf, which the interval includes."
     )
-    details = {"damage_rate_error": {"damage": error, "pf": effect}}
-    if effect > 0.5 * pf.std_error / pf.value:
-        return Findings(details=details, warnings=(text,))
-    return Findings(details=details, notes=(f"{text[0].upper()}{text[1:]}.",))
+    return Findings(details={"damage_rate_error": {"damage": error, "pf": effect}}, notes=(note,))
 
 
 def _life_distribution(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
