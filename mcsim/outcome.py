@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
+import math
 import platform
 from typing import Any
 
@@ -12,13 +12,17 @@ import numpy as np
 import scipy
 
 from mcsim import __version__
+from mcsim.arrays import Floats
 from mcsim.estimators.sensitivity import sensitivity_findings
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
-from mcsim.statistics.estimate import Estimate, Findings
-from mcsim.statistics.tally import FAILED_POINTS
+from mcsim.statistics.estimate import Bound, Estimate, Findings
+from mcsim.statistics.intervals import normal_quantile
+from mcsim.statistics.tally import FAILED_POINTS, Proportion, Rate
 
 _FEW_FAILURES = 10
+# An estimate contradicts a rigorous bound this many standard errors away, and an approximation this factor away.
+_ALLOWED_ERRORS, _FAR_FACTOR = 4.0, 10.0
 _STOPPED_BY = {
     "max_samples": "the limit on samples",
     "max_evaluations": "the limit on evaluations",
@@ -29,7 +33,7 @@ _STOPPED_BY = {
 def headline_estimate(run: Run, status: str) -> Estimate:
     """The figures that need nothing but the tally."""
     sampler, tally = run.sampler, run.state.tally
-    pf = sampler.rate(tally, tally["pf"])
+    pf = _whole_rate(run)(tally["pf"])
     result = Estimate(
         pf=float(pf.value),
         std_error=float(pf.std_error),
@@ -46,20 +50,82 @@ def headline_estimate(run: Run, status: str) -> Estimate:
     )
     history = [row for row in run.state.history if row[0] < result.samples] + [(result.samples, result.pf, *result.ci)]
     convergence = dict(zip(("samples", "pf", "low", "high"), zip(*history, strict=True), strict=True))
-    return result.including(Findings(details={"convergence": convergence}, warnings=_warnings(result, run.options)))
+    result = result.including(Findings(details={"convergence": convergence}, warnings=_warnings(result, run.options)))
+    return _with_fixed_errors(result, run)
+
+
+def _whole_rate(run: Run) -> Rate:
+    """The sampler's rate, widened by the errors that sampling does not show."""
+    sampler, tally = run.sampler, run.state.tally
+    error = math.hypot(*sampler.fixed_errors(tally).values())
+
+    def rate(sums: Floats) -> Proportion:
+        return sampler.rate(tally, sums).widened(error, run.options.confidence)
+
+    return rate
+
+
+def _with_fixed_errors(result: Estimate, run: Run) -> Estimate:
+    """Name the errors that the interval holds beside that of sampling; those that outweigh it are warnings."""
+    sampler, tally = run.sampler, run.state.tally
+    errors = {cause: error for cause, error in sampler.fixed_errors(tally).items() if error > 0}
+    if not errors or not result.pf:
+        return result
+    sampling = sampler.rate(tally, tally["pf"]).std_error / result.pf
+    notes, warnings = [], []
+    for cause, error in errors.items():
+        text = f"interval includes a standard error of {100 * error:.2g} % from {cause}"
+        if error > max(sampling, run.options.goal_cov or 0):
+            warnings.append(f"the {text}, which more samples do not reduce")
+        else:
+            notes.append(f"The {text}.")
+    if result.status == "converged" and not sampler.settled and sampler.shortcut_error > sampling:
+        result = dataclasses.replace(result, status="not_converged")
+    return result.including(Findings(details={"fixed_errors": errors}, notes=tuple(notes), warnings=tuple(warnings)))
 
 
 def full_estimate(run: Run, status: str) -> Estimate:
     sampler, tally, model = run.sampler, run.state.tally, run.sampler.model
-    findings = (
-        model.findings(tally, functools.partial(sampler.rate, tally)) + sampler.planning + sampler.findings(tally)
-    )
-    result = headline_estimate(run, status).including(findings)
+    findings = model.findings(tally, _whole_rate(run)) + sampler.planning + sampler.findings(tally)
+    result = _held_against_bounds(headline_estimate(run, status).including(findings))
     if FAILED_POINTS in tally:
         limited = run.options.max_evaluations or run.budget.interrupted or model.opaque
         found, evaluations = sensitivity_findings(model, tally[FAILED_POINTS], result, may_evaluate=not limited)
         result = dataclasses.replace(result.including(found), evaluations=result.evaluations + evaluations)
     return result
+
+
+def _held_against_bounds(result: Estimate) -> Estimate:
+    """An estimate that a rigorous bound rules out has not converged, and its interval reaches over that bound."""
+    low, high = result.ci
+    least, most = _plausible_range(result)
+    bounds, warnings = [], []
+    for bound in result.bounds:
+        lower, upper = bound.lower or 0.0, 1.0 if bound.upper is None else bound.upper
+        if bound.rigorous and (lower > most or upper < least):
+            low, high = (low, upper) if lower > most else (lower, high)
+            warnings.append(f"pf lies outside the rigorous bound '{bound.name}': go by the interval, not by pf")
+        is_far = not bound.rigorous and (lower > _FAR_FACTOR * high or upper < low / _FAR_FACTOR)
+        bounds.append(_marked_as_far(bound) if is_far else bound)
+    status = "outside_bounds" if warnings and result.status == "converged" else result.status
+    ci = min(low, result.ci[0]), max(high, result.ci[1])
+    result = dataclasses.replace(result, bounds=tuple(bounds), ci=ci, status=status)
+    return result.including(Findings(warnings=tuple(warnings)))
+
+
+def _plausible_range(result: Estimate) -> tuple[float, float]:
+    """The interval, stretched in ln pf to `_ALLOWED_ERRORS` standard errors."""
+    (low, high), stretch = result.ci, _ALLOWED_ERRORS / normal_quantile(result.confidence)
+    if not result.pf:
+        return 0.0, stretch**2 * high
+    with np.errstate(over="ignore"):
+        least, most = result.pf * (np.array([low, high]) / result.pf) ** stretch
+    return float(least), float(most)
+
+
+def _marked_as_far(bound: Bound) -> Bound:
+    remark = "far from the estimate, so its assumptions do not hold here"
+    return dataclasses.replace(bound, note=f"{bound.note}; {remark}" if bound.note else remark)
 
 
 def provenance(options: Options) -> Findings:

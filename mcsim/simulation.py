@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import pkgutil
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
 from mcsim.errors import ModelError, brief
-from mcsim.estimators import METHODS
 from mcsim.models.base import Model
 from mcsim.outcome import full_estimate, headline_estimate, provenance
+from mcsim.planning import plan
 from mcsim.runner.blas import one_blas_thread
 from mcsim.runner.budget import Budget
 from mcsim.runner.checkpoint import Checkpoint
@@ -68,16 +67,12 @@ def simulate(
         options = Options.over(model.run, given)
         budget = Budget(options)
         with budget.watching():
-            planned = _plan(model, options, budget)
+            planned = plan(model, options, budget)
             if isinstance(planned, Estimate):
                 return planned.including(provenance(options))
             run = Run(planned, budget)
             status = run.finish(progress)
         return _result(run, status)
-
-
-def _plan(model: Model, options: Options, budget: Budget) -> Any:
-    return pkgutil.resolve_name(METHODS[options.method])(model, options, budget)
 
 
 def _with_checkpoint(model: Model, given: Mapping[str, Any], progress: bool | None, checkpoint: Checkpoint) -> Estimate:
@@ -92,7 +87,8 @@ def _with_checkpoint(model: Model, given: Mapping[str, Any], progress: bool | No
             checkpoint.save(run, timed(headline_estimate(run, "interrupted").including(provenance(options))))
 
     with budget.watching():
-        sampler = _plan(model, first_options, budget)
+        sampler = plan(model, first_options, budget)
+        assert not isinstance(sampler, Estimate), "a checkpoint refuses approximations"
         if budget.interrupted:  # a pilot that was cut short could not be repeated
             raise KeyboardInterrupt
         sampler.options = options

@@ -8,7 +8,7 @@ from mcsim.arrays import Floats, aligned_empty
 from mcsim_kernels.random import STATE_WORDS, fill_normal, fill_uniform
 
 #: The first word of a stream's key says what it is for, so that no two uses share numbers.
-SHARDS, PILOT, PREPARATION, AFTERWARDS = range(4)
+SHARDS, PILOT, PREPARATION, AFTERWARDS, CHECKS = range(5)
 
 
 class Stream:

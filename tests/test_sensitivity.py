@@ -1,5 +1,7 @@
 """Derivatives of pf against differences of quadrature."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -26,8 +28,7 @@ def test_normal_variables(method, gap, rho):
     density = stats.norm.pdf(gap / spread) / spread
     assert_derivative(rows["R"], "mean", -density)
     assert_derivative(rows["S"], "std", density * gap * (4 - 3 * rho) / spread**2)
-    if not rho:
-        assert [rows[name]["importance"] for name in variables] == pytest.approx([0.36, 0.64, 0], abs=0.03)
+    assert [rows[name]["importance"] for name in variables] == pytest.approx([0.36, 0.64, 0], abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -50,6 +51,21 @@ def test_other_laws(make, bias):
     row = by_name(LimitState("R - S", {"R": Normal(20, 1.5), "S": make(10, 2)}), method="importance")["S"]
     assert_derivative(row, "mean", (pf(10.01, 2) - pf(9.99, 2)) / 0.02, bias)
     assert_derivative(row, "std", (pf(10, 2.005) - pf(10, 1.995)) / 0.01, bias)
+
+
+@pytest.mark.parametrize("order", ["ABCD", "DBCA", "CDAB"])
+@pytest.mark.parametrize("method", ["auto", "crude"])
+def test_importance_under_correlation_follows_the_slopes(order, method):
+    means = {"A": 200, "B": 200, "C": 130, "D": 100}
+    pairs = dict.fromkeys(itertools.combinations(order, 2), 0.5)
+    model = LimitState("A - B + C", {name: Normal(means[name], 30) for name in order}, correlations=pairs)
+    rows = by_name(model, method=method, sensitivities=True)
+    assert [rows[name]["importance"] for name in "ABCD"] == pytest.approx([1 / 3, 1 / 3, 1 / 3, 0], abs=0.03)
+
+
+def test_many_idle_variables_take_no_importance():
+    rows = by_name(LimitState("3 - x0", {f"x{i}": Normal(0, 1) for i in range(300)}))
+    assert rows["x0"]["importance"] > 0.97
 
 
 def test_symmetric_region_and_discrete_variable():

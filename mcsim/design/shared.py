@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.estimators import METHODS
 from mcsim.estimators.cross_entropy import OWN_SHARE
 from mcsim.estimators.crude import Crude
 from mcsim.estimators.importance import NOTHING_FOUND, Importance
@@ -23,6 +21,7 @@ from mcsim.estimators.pilot import HANDLING_COST
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.weighted import LEAST_EFFECTIVE, mean_of_sums
 from mcsim.models.base import Model, block_size
+from mcsim.planning import plan
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
@@ -107,6 +106,9 @@ class Shared(Sampler):
         low, high = np.where(p > 0.5, 1 - tail.high, tail.low), np.where(p > 0.5, 1 - tail.low, tail.high)
         return Proportion(p, tail.std_error, low, high)
 
+    def fixed_errors(self, tally: Tally) -> dict[str, float]:
+        return {}  # each point has its own
+
     def effective(self, tally: Tally) -> Floats:
         total, squares = tally["curve"]
         return total**2 / np.maximum(squares, 1e-300)
@@ -156,24 +158,24 @@ def _planned(models: Sequence[Model], options: Options, budget: Budget) -> list[
     each = dataclasses.replace(options, max_seconds=seconds)
     spent = [0] * len(models)
 
-    def plan(i: int, method: str) -> Sampler:
+    def plan_point(i: int, method: str) -> Sampler | Estimate:
         own = Budget(each)
         own.pilot_evaluations, own.interrupted = spent[i], budget.interrupted
         with own.watching():
-            sampler = pkgutil.resolve_name(METHODS[method])(models[i], each, own)
+            sampler = plan(models[i], each, own, method)
         spent[i] = own.pilot_evaluations
         return sampler
 
     points: list[Crude | Importance] = []
     for i in range(len(models)):
-        if not isinstance(sampler := plan(i, options.method), Crude | Importance):
+        if not isinstance(sampler := plan_point(i, options.method), Crude | Importance):
             return None
         points.append(sampler)
     if options.method == "auto" and any(isinstance(point, Importance) for point in points):
         # Plain samples will be only a small part of the mixture.
         for i, point in enumerate(points):
             if isinstance(point, Crude) and point.planning.details.get("reason") != NOTHING_FOUND:
-                points[i] = plan(i, "importance")  # type: ignore[call-overload]
+                points[i] = plan_point(i, "importance")  # type: ignore[call-overload]
     budget.pilot_evaluations = max(spent)
     return points
 
@@ -204,7 +206,8 @@ def _estimates(sampler: Shared, tally: Tally, status: str, budget: Budget) -> li
     options, curve, effective = sampler.options, sampler.rate(tally, tally["curve"]), sampler.effective(tally)
     estimates = []
     for i, point in enumerate(sampler.points):
-        pf, error, low, high = (float(column[i]) for column in curve)
+        own = Proportion(*(column[i] for column in curve)).widened(point.shortcut_error, options.confidence)
+        pf, error, low, high = map(float, own)
         warnings = list(point.planning.warnings)
         if status == "interrupted":
             warnings.append("interrupted: this is the estimate so far")

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
@@ -33,16 +34,18 @@ _X = symbol("x")
 
 def sensitivity_findings(model: Model, points: Floats, result: Estimate, may_evaluate: bool) -> tuple[Findings, int]:
     """The findings for a tally's FAILED_POINTS, and the evaluations of the model that they took."""
-    if not model.joint.dimension or not points[0].sum() > 0:
+    if len(points) < 2 or not points[0].sum() > 0:
         return Findings(), 0
     # One memory layout, so that the sums round alike after a checkpoint.
     failures = _Failures(model, np.ascontiguousarray(points), may_evaluate)
     if 1 / np.sum(failures.weights**2) < _LEAST_EFFECTIVE:
         return Findings(), 0
-    importance = failures.importance()
+    names, importance = [*model.joint.names, *model.sensitivity_rows], failures.importance(result.pf)
+    if model.random_loads is not None:
+        names.append(model.random_loads)
     rows = []
     for rank, i in enumerate(np.argsort(-importance, kind="stable")):
-        row: dict[str, Any] = {"name": model.joint.names[i], "importance": importance[i]}
+        row: dict[str, Any] = {"name": names[i], "importance": importance[i]}
         for moment, found in failures.log_derivatives(i, cheap_only=rank >= _MOST_DIFFERENTIATED).items():
             row[f"d_{moment}"] = found and result.pf * found[0]
             row[f"d_{moment}_error"] = found and result.pf * math.hypot(found[1], found[0] * result.cov)
@@ -63,7 +66,9 @@ def _table(rows: list[dict[str, Any]]) -> tuple[str, ...]:
 
 class _Failures:
     def __init__(self, model: Model, points: Floats, may_evaluate: bool) -> None:
-        self.model, self.weights, self.u = model, points[0] / points[0].sum(), points[1:]
+        self.model, self.weights = model, points[0] / points[0].sum()
+        #: The normal numbers of the variables, and those that the model shows beside them.
+        self.u, self.others = np.split(points[1:], [model.joint.dimension])
         factor = model.joint.factor
         #: The variables' own normal numbers, and the gradient of -log density with respect to them.
         self.z, self.pull, self.unmix = self.u, self.u, None
@@ -75,14 +80,35 @@ class _Failures:
             self.unmix = np.linalg.pinv(factor)
             self.pull = self.unmix.T @ self.u
 
-    def importance(self) -> Floats:
-        """In proportion to mean^2 + |variance - 1| of each normal number, given failure.
+    def importance(self, pf: float) -> Floats:
+        """Shares of the variables, the model's other rows, and its random loads if it has any. They sum to 1.
 
-        For a linear margin these are FORM's squared direction cosines; unlike those, they also see symmetric regions.
+        A share follows mean^2 + |change of variance| of a normal number given failure. For a linear margin these are
+        FORM's squared direction cosines; unlike those, they also see symmetric regions. Correlated variables divide
+        their joint share by `pull`, whose mean follows the margin's slope whatever their order. Random loads have no
+        single normal number, and get what is missing from the total that a linear margin has at this pf.
         """
-        means = self.z @ self.weights
-        shifts = means**2 + np.abs(self.z**2 @ self.weights - means**2 - 1)
-        return shifts / shifts.sum()
+        beta = -float(special.ndtri(min(pf, 1 - 1e-9)))
+        mean = math.exp(-beta * beta / 2 - special.log_ndtr(-beta)) / math.sqrt(2 * math.pi)
+        narrowing = 1 - beta / mean  # the loss of variance over mean^2, for a normal number beyond beta
+        shifts = self._shifts(self.u, 1.0, narrowing)
+        if self.unmix is not None:
+            own = self._shifts(self.pull, (self.unmix**2).sum(axis=0), narrowing)
+            shifts = own * shifts.sum() / (own.sum() or 1)
+        shifts = np.append(shifts, self._shifts(self.others, 1.0, narrowing))
+        if self.model.random_loads is not None:
+            shifts = np.append(shifts, max((1 + narrowing) * mean**2 - shifts.sum(), 0))
+        return shifts / shifts.sum() if shifts.any() else np.full(len(shifts), 1 / len(shifts))
+
+    def _shifts(self, rows: Floats, usual_variances: Floats | float, narrowing: float) -> Floats:
+        """mean^2 + |change of variance| of each row, without the noise that many idle variables would add up."""
+        means = rows @ self.weights
+        deviations = (rows - means[:, None]) ** 2
+        squares = np.maximum(means**2 - deviations @ self.weights**2, 0)
+        variances = deviations @ self.weights
+        noise = np.maximum(variances, usual_variances) * math.sqrt(2) * np.linalg.norm(self.weights)
+        changes, if_linear = np.abs(variances - usual_variances), narrowing * squares
+        return squares + np.where(np.abs(changes - if_linear) > 3 * noise, changes, if_linear)
 
     def _mean(self, values: Floats, weights: Floats | None = None) -> tuple[float, float]:
         weights = self.weights if weights is None else weights
@@ -92,9 +118,9 @@ class _Failures:
     def log_derivatives(self, i: int, cheap_only: bool) -> dict[str, tuple[float, float] | None]:
         """d ln pf / d mean and d ln pf / d std with their standard errors; None where there is none."""
         joint, found = self.model.joint, dict.fromkeys(("mean", "std"))
-        law = joint.distributions[joint.names[i]]
-        if self._singular:
+        if self._singular or i >= joint.dimension:
             return found
+        law = joint.distributions[joint.names[i]]
         if type(law) is Normal and not law.needs_scope() and law.truncate is None and law.max_of is None:
             std = law.parameters["std"]
             return {"mean": self._mean(self.pull[i] / std), "std": self._mean((self.z[i] * self.pull[i] - 1) / std)}

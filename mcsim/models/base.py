@@ -108,6 +108,17 @@ class Model(ABC):
         """The rows of u beyond the variables' own that have an importance to show, by name."""
         return {}
 
+    def shown_rows(self, u: Floats) -> Floats:
+        """The normal numbers whose importance is shown: the variables' own, then the `sensitivity_rows`."""
+        if not self.sensitivity_rows:
+            return u[: self.joint.dimension]
+        return u[[*range(self.joint.dimension), *self.sensitivity_rows.values()]]
+
+    @property
+    def random_loads(self) -> str | None:
+        """A name for all that is random beyond the `shown_rows`, such as load processes; None if nothing is."""
+        return None
+
     @abstractmethod
     def margins(self, u: Floats) -> Floats:
         """The margin of each column. NaN where it is undefined, since searches probe points far out."""
@@ -142,7 +153,7 @@ class Model(ABC):
         return tally
 
     def _failures_in(self, u: Floats, failed: Flags, keep: bool) -> Tally:
-        points = {FAILED_POINTS: kept_points(u[: self.joint.dimension], failed)} if keep else {}
+        points = {FAILED_POINTS: kept_points(self.shown_rows(u), failed)} if keep else {}
         return {"failures": int(np.count_nonzero(failed)), **points}
 
     def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:

@@ -16,6 +16,7 @@ _STATUSES = {
     "max_samples": "stopped by the limit on samples",
     "max_evaluations": "stopped by the limit on evaluations",
     "max_seconds": "stopped by the time limit",
+    "outside_bounds": "outside its own rigorous bounds",
 }
 
 

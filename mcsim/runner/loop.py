@@ -88,7 +88,7 @@ class Run:
     def _status(self) -> str | None:
         tally, target = self.state.tally, self.options.goal_cov
         seen = tally["pf"][0] > 0
-        if target is not None and self.sampler.cov(tally) <= target:
+        if target is not None and self._is_precise(tally, target):
             return "converged"
         if self.state.samples >= self.limit:
             if not seen:
@@ -101,6 +101,13 @@ class Run:
         if self.options.open_ended and not seen and self.state.samples * max(self.sampler.cost, 1) > _PATIENCE:
             return "no_failures"
         return None
+
+    def _is_precise(self, tally: Tally, target: float) -> bool:
+        """More samples make room for the errors that they cannot reduce, up to twice as many."""
+        if not (cov := self.sampler.cov(tally)) <= target:
+            return False
+        fixed = math.hypot(*self.sampler.fixed_errors(tally).values())
+        return math.hypot(cov, min(fixed, target / math.sqrt(2))) <= target
 
     def _progress(self) -> tuple[float, str]:
         tally, target = self.state.tally, self.options.goal_cov

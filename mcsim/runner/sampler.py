@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, Self
 
 from mcsim.arrays import Floats
 from mcsim.models.base import Model
@@ -34,6 +36,9 @@ class Sampler(ABC):
     options: Options
     #: What the pilot found and chose.
     planning: Findings = field(default_factory=Findings, kw_only=True)
+    #: What the check of the model's shortcut left of its bias, as a fraction of pf; and whether that was tolerable.
+    shortcut_error: float = field(default=0.0, kw_only=True)
+    settled: bool = field(default=True, kw_only=True)
 
     @property
     @abstractmethod
@@ -66,6 +71,17 @@ class Sampler(ABC):
         """The coefficient of variation for the stopping rule: infinite until it can be trusted."""
         pf = self.rate(tally, tally["pf"])
         return float(pf.std_error / pf.value) if pf.value else float("inf")
+
+    def on(self, model: Model) -> Self:
+        """The same sampler for a refined twin of its model. From one stream, both draw the same samples."""
+        return replace(self, model=model)
+
+    def fixed_errors(self, tally: Tally) -> dict[str, float]:
+        """Relative standard errors of pf that more samples do not reduce, by cause."""
+        errors = self.model.fixed_errors(tally, partial(self.rate, tally))
+        if self.model.shortcut is not None and self.shortcut_error:
+            errors = errors | {self.model.shortcut: math.hypot(self.shortcut_error, errors.get(self.model.shortcut, 0))}
+        return errors
 
     def findings(self, tally: Tally) -> Findings:
         return Findings()

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.arrays import Flags, Floats
+from mcsim.statistics.intervals import normal_quantile
 
 #: Arrays or numbers by name. A name that is absent counts as zero. Names that start with "max:" merge by maximum.
 Tally = dict[str, Any]
 
-#: The one entry that is no sum: early failures, a column each, as a weight above the variables' normal numbers.
+#: The one entry that is no sum: early failures, a column each, as a weight above the model's `shown_rows`.
 FAILED_POINTS = "failed points"
 _MOST_POINTS, _MOST_NUMBERS = 8192, 1 << 18
 
@@ -24,6 +25,17 @@ class Proportion(NamedTuple):
     std_error: Any
     low: Any
     high: Any
+
+    def widened(self, relative_error: float, confidence: float) -> Proportion:
+        """With a further, independent error in ln p; it adds in squares to the distance to each limit."""
+        if not relative_error:
+            return self
+        reach = normal_quantile(confidence) * relative_error
+        with np.errstate(all="ignore"):
+            low = self.value * np.exp(-np.hypot(np.log(np.divide(self.value, self.low)), reach))
+            high = self.value * np.exp(np.hypot(np.log(np.divide(self.high, self.value)), reach))
+        low, high = np.where(self.value > 0, low, 0.0), np.where(self.value > 0, np.minimum(high, 1), self.high)
+        return Proportion(self.value, np.hypot(self.std_error, relative_error * self.value), low, high)
 
 
 #: An estimator's rule for turning `weighted_sums` into a probability with its interval.
