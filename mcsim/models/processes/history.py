@@ -62,6 +62,7 @@ class History:
     """`name` labels the expression in errors. With `least_only`, the grid need only serve a search for the minimum.
 
     The grid has a point at each edge of that many equal `bins`, and `refinement` times the steps that it needs.
+    Each level of `fineness` halves the steps between points, and leaves the random numbers and the lives as they are.
     """
 
     def __init__(
@@ -75,8 +76,11 @@ class History:
         least_only: bool = False,
         bins: int = 1,
         refinement: float = 1.0,
+        fineness: int = 0,
     ) -> None:
-        self.name, self.joint = name, joint
+        self.name, self.joint, self.fineness = name, joint, fineness
+        #: What the path only approximates, so that a higher `fineness` may change it; None if there is nothing.
+        self.shortcut: str | None = None
         sources = _sources(processes, joint)
         #: The expression, as a graph of t, of the processes by name, and of u.
         self.graph = to_graph(name, expression, history_scope(processes, joint))
