@@ -51,11 +51,7 @@ def importance_sampler(model: Model, options: Options, found: Exploration, fit: 
     target = options.goal_cov
     least = 0.7 * (fit.relative_variance - 1) / target**2 if target and math.isfinite(fit.relative_variance) else 0
     warnings = []
-    if not found.thorough:
-        warnings.append(
-            "the limits cut the search for failure regions short; a missed one would not show in the interval"
-        )
-    elif not fit.reliable:
+    if found.thorough and not fit.reliable:
         warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
     count = len(found.design_points)
     note = (
@@ -68,6 +64,7 @@ def importance_sampler(model: Model, options: Options, found: Exploration, fit: 
         least_samples=int(min(least, 1e9 / model.margin_cost)),
         weight_bound=1 / OWN_SHARE,
         rough_pf=fit.pf,
+        thorough=found.thorough,
         planning=Findings(notes=(note,), warnings=tuple(warnings)),
     )
 

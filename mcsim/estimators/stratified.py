@@ -50,8 +50,8 @@ class Stratified(ReplicatedSampler):
         levels = np.minimum(stream.uniform(d, self.points) * width + corners, 1 - 2.0**-53)
         return special.ndtri(levels, order="C"), np.full(self.points, 1 / self.points), 0
 
-    def least_error(self, replicates: int) -> float:
-        return 1 / (self.points * replicates)
+    def least_error(self, terms: int) -> float:
+        return 1 / (self.points * terms)
 
 
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:

@@ -66,8 +66,8 @@ class Subset(ReplicatedSampler):
         weights = [np.full(points.shape[1], chance / self.granule) for points, chance in kept]
         return np.ascontiguousarray(np.hstack([points for points, _ in kept])), np.concatenate(weights), evaluations
 
-    def least_error(self, replicates: int) -> float:
-        return 0.0 if self.levels else 1 / (self.granule * replicates)
+    def least_error(self, terms: int) -> float:
+        return 0.0 if self.levels else 1 / (self.granule * terms)
 
 
 def _evaluations_per_sample(model: Model, levels: int) -> int:
@@ -79,7 +79,7 @@ def subset_sampler(pilot: Pilot, options: Options, descent: Descent) -> Subset:
     limit = min(options.samples or math.inf, (budget.max_evaluations - budget.pilot_evaluations) / stages)
     preferred = min(max(pilot.allowance // 24, 256), 4096, (1 << 21) // pilot.dimension)
     chains = max(replicate_size(limit, preferred) // CHAIN_LENGTH, 1)
-    return Subset(pilot.model, options, descent.levels, chains, rough_pf=descent.pf)
+    return Subset(pilot.model, options, descent.levels, chains, weight_bound=1.0, rough_pf=descent.pf)
 
 
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:

@@ -13,6 +13,7 @@ from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError
 from mcsim.runner.sampler import Sampler
 from mcsim.statistics.estimate import Findings
+from mcsim.statistics.intervals import normal_quantile
 from mcsim.statistics.tally import FAILED_POINTS, Proportion, Tally, kept_points, merge, weighted_sums
 from mcsim.stream import Stream
 
@@ -22,6 +23,10 @@ _LARGEST_SAFE_SHARE = 0.1
 _POINTS_A_REPLICATE = 64
 #: An undefined margin is an error unless it is this much less likely than failure.
 NEGLIGIBLE = 1e-3
+NOT_THOROUGH = (
+    "the search for failure regions was not complete, so pf may be far too low. "
+    "The upper limit is what the samples support without that search"
+)
 
 
 def mean_of_sums(sums: Floats, count: float, confidence: float, none_seen: float, least_error: float = 0) -> Proportion:
@@ -43,6 +48,14 @@ def mean_of_sums(sums: Floats, count: float, confidence: float, none_seen: float
     return Proportion(np.minimum(mean, 1), error * (mean > 0), np.minimum(low, 1), np.minimum(high, 1))
 
 
+def bounded_upper_limit(sums: Floats, count: float, confidence: float, bound: float) -> Floats:
+    """An upper limit on the mean of `count` independent terms that assumes only that they lie in [0, `bound`].
+
+    At worst each term is 0 or `bound`, and the sum over `bound` is a Poisson count.
+    """
+    return np.minimum(bound * special.gammainccinv(sums[0] / bound + 1, (1 - confidence) / 2) / count, 1)
+
+
 @dataclass
 class WeightedSampler(Sampler):
     """Independent samples with weights, whose mean weight over failures is pf.
@@ -56,6 +69,9 @@ class WeightedSampler(Sampler):
     weight_bound: float = field(default=math.inf, kw_only=True)
     #: A rough pf from the pilot, to judge whether undefined margins matter.
     rough_pf: float = field(default=0.0, kw_only=True)
+    #: Whether the pilot looked everywhere it meant to. If not, the result warns, and its upper limit and standard
+    #: error rest on `weight_bound` alone.
+    thorough: bool = field(default=True, kw_only=True)
 
     def tally_points(self, u: Floats, weights: Floats, count: int, keep: int | None = None) -> Tally:
         """The tally of weighted points that stand for `count` samples."""
@@ -79,12 +95,33 @@ class WeightedSampler(Sampler):
             "max:weight": float(weights.max(initial=0, where=failed)),
         }
         if self.options.wants_sensitivities:
-            tally[FAILED_POINTS] = kept_points(u[: self.model.joint.dimension], failed, weights, keep)
+            tally[FAILED_POINTS] = kept_points(self.model.shown_rows(u), failed, weights, keep)
         return tally
 
+    def terms(self, tally: Tally) -> int:
+        """How many independent terms the sums hold."""
+        return int(tally["samples"])
+
+    def least_error(self, terms: int) -> float:
+        """A floor on the standard error, for methods whose replicates can all agree by chance."""
+        return 0.0
+
+    def _by_variance(self, tally: Tally, sums: Floats) -> Proportion:
+        """The interval that holds if the run has met its largest weights."""
+        terms, confidence = self.terms(tally), self.options.confidence
+        none_seen = -math.log((1 - confidence) / 2) / terms * self.weight_bound
+        return mean_of_sums(sums, terms, confidence, none_seen, self.least_error(terms))
+
     def rate(self, tally: Tally, sums: Floats) -> Proportion:
-        n, confidence = tally["samples"], self.options.confidence
-        return mean_of_sums(sums, n, confidence, -math.log((1 - confidence) / 2) / n * self.weight_bound)
+        rate = self._by_variance(tally, sums)
+        if self.thorough and self.trusted(tally):
+            return rate
+        terms, confidence = self.terms(tally), self.options.confidence
+        high = np.maximum(rate.high, bounded_upper_limit(sums, terms, confidence, self.weight_bound))
+        if self.thorough:
+            return rate._replace(high=high)
+        error = np.maximum(rate.std_error, (high - rate.value) / normal_quantile(confidence))
+        return rate._replace(std_error=np.where(rate.value > 0, error, 0), high=high)
 
     def effective_size(self, tally: Tally) -> float:
         """Kish's (sum of w)^2 / (sum of w^2) over the failures."""
@@ -95,17 +132,23 @@ class WeightedSampler(Sampler):
         return self.effective_size(tally) >= LEAST_EFFECTIVE
 
     def cov(self, tally: Tally) -> float:
-        return super().cov(tally) if tally["samples"] >= self.least_samples and self.trusted(tally) else math.inf
+        """That of the regions that were found: more samples would not make up for a search that was not thorough."""
+        if tally["samples"] < self.least_samples or not self.trusted(tally):
+            return math.inf
+        pf = self._by_variance(tally, tally["pf"])
+        return float(pf.std_error / pf.value)
 
     def findings(self, tally: Tally) -> Findings:
         size, total = self.effective_size(tally), tally["pf"][0]
         share = tally.get("max:weight", 0) / total if total else 0
         notes, warnings = [f"Effective sample size: {size:,.0f}."], []
+        if not self.thorough:
+            warnings.append(NOT_THOROUGH)
         if total and (not self.trusted(tally) or share > _LARGEST_SAFE_SHARE):
             largest = f", and one carries {share:.0%} of pf" if share else ""
             warnings.append(
                 f"the weights are degenerate or too few: the effective sample size is {size:.1f}{largest}. "
-                "The interval may be too narrow; run longer"
+                "Go by the interval, or run longer"
             )
         if "undefined" in tally:
             chance = float(self.rate(tally, tally["undefined"]).value)
@@ -135,20 +178,14 @@ class ReplicatedSampler(WeightedSampler):
             tally = merge(tally, part)
         return tally
 
-    def least_error(self, replicates: int) -> float:
-        """A floor on the standard error, for methods whose replicates can all agree by chance."""
-        return 0.0
-
-    def rate(self, tally: Tally, sums: Floats) -> Proportion:
-        count, confidence = tally["samples"] // self.granule, self.options.confidence
-        none_seen = -math.log((1 - confidence) / 2) / count * self.weight_bound
-        return mean_of_sums(sums, count, confidence, none_seen, self.least_error(count))
+    def terms(self, tally: Tally) -> int:
+        return int(tally["samples"]) // self.granule
 
     def trusted(self, tally: Tally) -> bool:
         return self.effective_size(tally) >= LEAST_REPLICATES - 1e-6
 
     def findings(self, tally: Tally) -> Findings:
-        count = tally["samples"] // self.granule
+        count = self.terms(tally)
         note = f"The interval comes from {count:,} independent replicates, which the effective size counts too."
         return super().findings(tally) + Findings(details={"replicates": count}, notes=(note,))
 
