@@ -52,7 +52,7 @@ def rare_exceedance(d):
     d.by_formula = True
     match d.one_of("pulses", "pulses", "two", "blocks", "gaussian"):
         case "gaussian":
-            form = {"name": "gaussian", "time": d.life / d.one_of(1000, 3000)}
+            form = {"name": "gaussian", "time": d.life / d.one_of(100, 400)}
             d.processes["X"] = {"type": "gaussian", "std": force(d, 30), "correlation": form}
             return _margin(d, "X", (parts.switch, parts.window, parts.season), 0.03, events=False)
         case "blocks":
@@ -225,7 +225,7 @@ def _random_stress(d, kinds=JUMPING + CONTINUOUS, terms=True):
         shape = d.one_of(f"{shape} * (1 + 0.6 * {term})", f"({shape} + {unit} * {term})")
         d.need_steps(300)
     d.work = 1.5 * d.work + d.steps / 2
-    return {"stress": f"{d.variable('B', _scatter(d, 0.1))} * {shape}", "duration": parts.duration(d)}
+    return {"stress": f"{d.variable('B', _scatter(d, 0.1))} * {shape}", "duration": d.life}
 
 
 def _many_pulses(d):

@@ -46,7 +46,7 @@ def judge(name, model, reference, seed, method="auto", target_cov=0.02):
             loaded, method=method, target_cov=target_cov, max_seconds=3 * PATIENCE, seed=seed, n_jobs=1, progress=False
         )
     except mcsim.ModelError as refusal:
-        return Verdict(name, text, REFUSED, str(refusal))
+        return Verdict(name, text, REFUSED, str(refusal).removeprefix(f"{path}: "))
     except Exception as crash:
         return Verdict(name, text, CRASHED, repr(crash))
     # A run's own clock leaves out the time spent compiling.
