@@ -108,13 +108,11 @@ def test_fatigue_sensitivity():
     peak = stats.gumbel_r(400, 80)
     model = CrackGrowth(peak=mcsim.Gumbel(loc=400, scale=80), peaks=50, cycles=3e5, critical=0.05, **FREUDENTHAL)
 
-    def hazard(t):
-        return -50 * peak.logcdf(1070.47 * (1 - 3e5 * t / 1_135_809))
-
+    hazards = -peak.logcdf(1070.47 * (1 - 3e5 * np.arange(50) / 50 / 1_135_809))
     result = run(model)
-    assert_near(result, -math.expm1(-integrate.quad(hazard, 0, 1)[0]))
-    expected = [hazard(t / 3e5) / hazard(0) - 1 for t in result.fatigue_sensitivity["t"]]
-    assert result.fatigue_sensitivity["ratio"][1:] == pytest.approx(expected[1:], rel=0.05)
+    assert_near(result, -math.expm1(-hazards.sum()))
+    expected = [hazards[5 * span + 1 : 5 * span + 6].mean() / hazards[0] - 1 for span in range(1, 10)]
+    assert result.fatigue_sensitivity["ratio"][1:] == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize(

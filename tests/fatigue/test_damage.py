@@ -143,15 +143,6 @@ def test_a_random_slope_over_a_law_of_ranges(cutoff):
     assert np.exp(-model.margins(u)) == pytest.approx(expected, rel=2e-5)
 
 
-def test_the_far_tail_of_a_short_sum_is_given_its_error():
-    load = {"ranges": Weibull(shape=2, scale=1), "cycles": 200}
-    model = Fatigue(curve=SNCurve(2, stats.gamma(200).isf(1e-7)), **load)
-    result = run(model, 100_000, "importance")
-    assert model.lives.tail_error(result.pf) == pytest.approx(result.pf / 1e-7 - 1, rel=0.3)
-    assert any("three moments" in warning for warning in result.warnings)
-    assert not run(Fatigue(curve=SNCurve(2, 1e5, scatter=0.5), **load), 100_000, "importance").warnings
-
-
 def test_the_scatter_of_a_sum_grows_as_the_root_of_time():
     result = run(Fatigue(ranges=Weibull(shape=2, scale=1), cycles=2000, curve=SNCurve(2, 1000)))
     assert result.pf_over_time["pf"][24] == pytest.approx(stats.gamma(960).sf(1000), rel=0.04)

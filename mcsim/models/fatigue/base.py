@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, brief, located, positive, unknown, whole
@@ -15,10 +15,11 @@ from mcsim.models.base import Model
 from mcsim.models.fatigue.curves import SCATTER_INPUT, MeanStressRule
 from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, positive_quantity
 from mcsim.models.fatigue.lives import Course, FormulaLives, Lives
-from mcsim.models.fatigue.loads import SUM_INPUT, Load, range_load
-from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks
+from mcsim.models.fatigue.loads import Load, range_load
+from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.results import life_findings, tally_failures, tally_lives
+from mcsim.models.fatigue.sums import SUM_INPUT
 from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import Rate, Tally, merge
 from mcsim.stream import Stream
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from mcsim.runner.sampler import Sampler
 
 _BLOCK_NUMBERS = 1 << 16
+# A program of more instructions is not refined: the next would take many seconds to build.
+_LONGEST_REFINED = 50_000
 _ROW_NAMES = {SCATTER_INPUT: "S-N scatter", SUM_INPUT: "damage sum", PEAK_INPUT: "peaks"}
 
 
@@ -74,11 +77,17 @@ class LifeModel(Model):
         """ln of what turns a stress range into the law's argument, at the start."""
         return ZERO
 
+    @property
     @abstractmethod
-    def course(self, load: Load, log_lift: Expr, peak: Expr | None, steps: int, *, traced: bool = False) -> Course:
-        """The life under the load times exp(log_lift), and a `peak` that recurs throughout.
+    def steps(self) -> int:
+        """In how many steps a `course` is followed at this fineness."""
 
-        What has no closed form is integrated in `steps`. If `traced`, the course holds times and tracks too.
+    @abstractmethod
+    def course(self, load: Load, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> Course:
+        """The life under the load, and a `peak` that recurs throughout.
+
+        What has no closed form is integrated in `steps`. Random peaks do not end the course; for them, and if it is
+        `traced`, it holds times and tracks too.
         """
 
     @abstractmethod
@@ -147,7 +156,7 @@ class LifeModel(Model):
         scope, peak = self.joint.scope, load.peak
         if is_distribution(self.peak):
             with located("peak"):
-                peak = as_distribution(self.peak).law(scope)
+                peak = with_compiled_levels(as_distribution(self.peak).law(scope))
         elif self.peak is not None:
             return to_graph("peak", self.peak, scope)
         if peak is None:
@@ -194,12 +203,38 @@ class LifeModel(Model):
     def shortcut(self) -> str | None:
         return self.lives.shortcut
 
+    def refined(self) -> Self:
+        if not isinstance(self.lives, FormulaLives):
+            return super().refined()
+        if len(self.lives.program.tape.code) > _LONGEST_REFINED:
+            raise ModelError("the life's formula is too long to refine")
+        finer = super().refined()
+        assert isinstance(finer.lives, FormulaLives)
+        finer.lives.take_fleet(self.lives.fleet)
+        return finer
+
     def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
         return self.lives.fixed_errors(tally, rate)
 
     @property
     def sensitivity_rows(self) -> dict[str, int]:
         return {_ROW_NAMES[name]: row for row, name in enumerate(self.lives.inputs) if name in _ROW_NAMES}
+
+    def shown_rows(self, u: Floats) -> Floats:
+        return super().shown_rows(self.lives.fleet.standardised(u))
+
+    @property
+    def repeated_variables(self) -> Collection[str]:
+        return [self.joint.names[row] for row in self.own_rows(self.lives.inputs) if row < self.joint.dimension]
+
+    @property
+    def random_loads(self) -> str | None:
+        if self.dimension is None:
+            return ", ".join(name for name in self.processes if name not in self._unused) or None
+        return "ranges" if len(self.lives.inputs) > self.joint.dimension + len(self.sensitivity_rows) else None
+
+    def branches(self, u: Floats) -> Floats:
+        return self.lives.branches(u)
 
     def margins(self, u: Floats) -> Floats:
         return self.lives.outcomes(u, strict=False).margin

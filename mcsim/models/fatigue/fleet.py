@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -12,7 +14,12 @@ from mcsim.arrays import Floats
 from mcsim.errors import ModelError, fraction, positive, whole
 
 MOST_NORMALS = 5000
-_PROBES, _PROBE_SPREAD = 512, 2.5
+# Monotony is tested along so many lines, at these levels: the weakest of 1e9 details lies within them.
+_LINES, _LEVELS = 256, np.linspace(-8.5, 4, 26)
+_SHARED_SPREAD, _OWN_SPREAD = 2.5, 3.0
+# Of more details than this, in up to so many dimensions, only the outermost are drawn; so many fleets show how many.
+_FEW_DETAILS, _MOST_OWN, _TRIAL_FLEETS, _INNER_DETAILS = 200, 8, 64, 256
+_RADII = np.linspace(0.005, 30, 6000)
 _MOST_NUMBERS = 1 << 18
 
 
@@ -36,49 +43,127 @@ class Fleet:
     """`count` details that share all normal numbers but those in `rows`. It finds the numbers of the weakest.
 
     If `life` depends on those rows only through one weighted sum, and never falls with it, the weakest detail has
-    the least of `count` such sums, which is one draw. Otherwise each further detail gets rows of its own.
+    the least of `count` such sums, which is one draw. Otherwise each further detail gets rows of its own. Among many,
+    the weakest is one of the few whose numbers lie farthest from the origin, and only those are drawn.
     """
+
+    #: The direction of u in which the life mostly rises.
+    _direction: Floats | None = None
 
     def __init__(self, count: int, rows: Sequence[int], dimension: int, life: Callable[[Floats], Floats]) -> None:
         self.count, self._rows, self._own, self._life = count, list(rows), dimension, life
-        self._direction = self._find_direction() if count > 1 else None
         #: How many details are evaluated.
-        self.copies = count if self._direction is None else 1
+        self.copies = 1
+        if count > 1:
+            generator = np.random.default_rng(0)
+            self._direction = self._find_direction(generator)
+            if not self._rises_only_along(self._direction, generator):
+                self.copies = self._enough_copies(generator)
         self.dimension = dimension + (self.copies - 1) * len(rows)
         if self.copies * len(rows) > MOST_NORMALS:
             raise ModelError(
                 f"{count:,} details would need {count * len(rows):,} random numbers a sample, and the limit is "
-                f"{MOST_NORMALS:,}. Any number will do if they differ by one variable, or by lognormal factors on life"
+                f"{MOST_NORMALS:,}. Any number will do if they differ by a few variables, whose extremes are the worst"
             )
 
+    def ranked_by(self, life: Callable[[Floats], Floats]) -> Fleet:
+        """The same use of the normal numbers, for a life that is nearly the same."""
+        fleet = copy.copy(self)
+        fleet._life = life
+        return fleet
+
     def weakest(self, u: Floats) -> Floats:
-        if self._direction is not None:
-            level = self._direction @ u
-            return u + np.outer(self._direction, -special.ndtri_exp(special.log_ndtr(-level) / self.count) - level)
         if self.count == 1:
             return u
-        width = max(_MOST_NUMBERS // (self.count * self._own), 1)
+        if self.copies == 1:
+            assert self._direction is not None
+            level = self._direction @ u
+            return u + np.outer(self._direction, -special.ndtri_exp(special.log_ndtr(-level) / self.count) - level)
+        width = max(_MOST_NUMBERS // (self.copies * self._own), 1)
         return np.hstack([self._compare(u[:, start : start + width]) for start in range(0, u.shape[1] or 1, width)])
 
+    def standardised(self, u: Floats) -> Floats:
+        """The weakest detail's numbers, moved so that they are about standard normal whatever the count."""
+        if self._direction is None or self.copies == 1:
+            return u
+        u = self.weakest(u)
+        level = self._direction @ u
+        standard = np.clip(-special.ndtri_exp(special.log_ndtr(-level) * self.count), -40, 4)
+        return u + np.outer(self._direction, standard - level)
+
     def _compare(self, u: Floats) -> Floats:
-        details = np.repeat(u[: self._own, None], self.count, axis=1)
-        details[self._rows, 1:] = u[self._own :].reshape(len(self._rows), self.count - 1, u.shape[1])
-        lives = self._life(details.reshape(self._own, -1)).reshape(self.count, -1)
+        others = u[self._own :].reshape(len(self._rows), self.copies - 1, u.shape[1])
+        own = np.concatenate([u[self._rows, None], others], axis=1)
+        details, lives = self._lives(u[: self._own], own if self.copies == self.count else self._outermost(own))
         return details[:, lives.argmin(axis=0), np.arange(u.shape[1])]
 
-    def _find_direction(self) -> Floats | None:
-        generator = np.random.default_rng(0)
-        u = _PROBE_SPREAD * generator.standard_normal((self._own, _PROBES))
-        u[:, 0] = 0
-        lives, steps = self._life(u), np.eye(self._own)[:, self._rows]
-        slopes = np.zeros(self._own)
-        slopes[self._rows] = self._life(1e-3 * steps) - self._life(-1e-3 * steps)
-        if not 0 < (size := np.linalg.norm(slopes)) < math.inf:
-            return None
-        direction = slopes / size
-        moves = steps @ generator.standard_normal((len(self._rows), _PROBES))
-        along = np.outer(direction, direction @ moves)
+    def _lives(self, shared: Floats, own: Floats) -> tuple[Floats, Floats]:
+        """All normal numbers of each detail in each fleet, and the lives."""
+        details = np.repeat(shared[:, None], own.shape[1], axis=1)
+        details[self._rows] = own
+        return details, self._life(details.reshape(self._own, -1)).reshape(own.shape[1:])
+
+    def _outermost(self, own: Floats) -> Floats:
+        """Independent normal vectors, stretched into the longest of `count` such, in falling order.
+
+        By Renyi's formula, -ln P(length < r) of the j-th longest is a sum of exponential numbers over count - i, i < j.
+        """
+        lengths, logs = np.maximum(np.sqrt((own * own).sum(axis=0)), 1e-100), _log_outside(len(own))
+        exponential = np.exp(np.interp(lengths, _RADII, logs))
+        outside = np.cumsum(exponential / (self.count - np.arange(own.shape[1]))[:, None], axis=0)
+        return own * (np.interp(-np.log(outside), -logs, _RADII) / lengths)
+
+    def _enough_copies(self, generator: np.random.Generator) -> int:
+        """Twice the deepest place of the weakest among the outermost details, in some trial fleets; or all."""
+        size = len(self._rows)
+        if self.count <= _FEW_DETAILS or size > _MOST_OWN:
+            return self.count
+        most = min(self.count, MOST_NORMALS // size)
+        outer = self._outermost(generator.standard_normal((size, most, _TRIAL_FLEETS)))
+        inner = generator.standard_normal((size, _INNER_DETAILS, _TRIAL_FLEETS))
+        inner *= (
+            np.linalg.norm(outer[:, -1], axis=0) * generator.random(inner.shape[1:]) / np.linalg.norm(inner, axis=0)
+        )
+        shared = _SHARED_SPREAD * generator.standard_normal((self._own, _TRIAL_FLEETS))
+        lives = self._lives(shared, np.concatenate([outer, inner], axis=1))[1]
+        copies = 2 * int(np.nan_to_num(lives, nan=np.inf).argmin(axis=0).max()) + 16
+        return copies if copies < most else self.count
+
+    def _probes(self, generator: np.random.Generator) -> Floats:
+        u = _SHARED_SPREAD * generator.standard_normal((self._own, _LINES))
+        u[self._rows] *= _OWN_SPREAD / _SHARED_SPREAD
+        return u
+
+    def _find_direction(self, generator: np.random.Generator) -> Floats:
+        """The usual direction of the gradient. One row takes a long stride, since its life may be all steps."""
+        u, direction = self._probes(generator), np.zeros(self._own)
+        steps = np.eye(self._own)[:, self._rows] * (1e-4 if len(self._rows) > 1 else 6.0)
         with np.errstate(invalid="ignore"):
-            moved_across = np.abs(self._life(u + moves - along) - lives) > 1e-7
-            fell = (self._life(u + along) - lives) * np.sign(direction @ moves) < -1e-7
-        return None if moved_across.any() or fell.any() else direction
+            slopes = np.array([self._life(u + step[:, None]) - self._life(u - step[:, None]) for step in steps.T])
+            slopes = slopes / np.linalg.norm(slopes, axis=0)
+        slopes = slopes[:, np.isfinite(slopes).all(axis=0)]
+        usual = np.median(slopes, axis=1) if slopes.size else np.zeros(len(self._rows))
+        direction[self._rows] = usual if usual.any() else 1.0
+        return direction / np.linalg.norm(direction)
+
+    def _rises_only_along(self, direction: Floats, generator: np.random.Generator) -> bool:
+        """Whether the life never falls along the direction, beyond a quadrature's noise, and stays put across it."""
+        u = self._probes(generator)
+        across = u - np.outer(direction, direction @ u)
+        shared = u.copy()
+        shared[self._rows] = 0
+        along = direction[:, None, None] * (_LEVELS[:, None] + generator.random(_LINES) / 2)
+        lives, beside = (
+            self._life((start[:, None] + along).reshape(self._own, -1)).reshape(-1, _LINES)
+            for start in (shared, across)
+        )
+        with np.errstate(invalid="ignore"):
+            fell, moved = np.fmax.accumulate(lives) - lives > 0.01, np.abs(beside - lives) > 1e-5
+        return not (fell.any() or moved.any())
+
+
+@functools.cache
+def _log_outside(size: int) -> Floats:
+    """ln(-ln P(length < r)) at the _RADII, for a standard normal vector of this size."""
+    inside, outside = special.gammainc(size / 2, _RADII**2 / 2), special.gammaincc(size / 2, _RADII**2 / 2)
+    return np.log(np.where(inside < 0.5, -np.log(inside), -np.log1p(-np.minimum(outside, 0.5))))

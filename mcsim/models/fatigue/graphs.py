@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,21 +16,28 @@ from mcsim.expressions.graph import (
     Operand,
     apply,
     as_expr,
+    clip,
     evaluate,
     inputs_of,
     linear,
     maximum,
     rebuild,
+    substitute,
     walk,
     where,
 )
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, to_graph
 from mcsim.expressions.simplify import share_equal_nodes
+from mcsim.expressions.tables import CELL_EDGES, Table
+from mcsim_kernels.tape import TABLE_DEGREE, TABLE_REACH
 
 #: Stands in for zero under a logarithm.
 TINY = 1e-300
 ZERO, ONE = as_expr(0.0), as_expr(1.0)
-_HALVINGS = 36
+_HALVINGS, _MOST_SWITCHES = 36, 8
+#: Normal numbers by the name of their input; those left out are zero.
+Point = Mapping[str, float]
+MEDIANS: Point = {}
 
 
 def exp(x: Operand) -> Expr:
@@ -41,12 +49,16 @@ def total(terms: Iterable[Operand]) -> Expr:
 
 
 def is_positive(x: Expr) -> bool:
-    """Whether the graph's form shows that it is above zero everywhere."""
+    """Whether the graph's form shows that it is above zero wherever it is defined."""
     positive: dict[int, bool] = {}
     for node in walk([x]):
         args = all(positive[id(arg)] for arg in node.args)
         if node.op == "linear":
             positive[id(node)] = args and node.value[0] >= 0 and min(node.value[1:]) > 0
+        elif node.op == "where":  # as `positive_graph` makes it
+            condition, value, otherwise = node.args
+            checked = condition.op == "less" and is_zero(condition.args[0]) and condition.args[1] is value
+            positive[id(node)] = checked and otherwise.is_constant and math.isnan(otherwise.value)
         else:
             products = node.op in ("multiply", "divide", "sqrt") and args
             positive[id(node)] = node.op == "exp" or products or (node.is_constant and node.value > 0)
@@ -86,22 +98,52 @@ def growth(rate: Expr, span: Operand) -> Expr:
     return where(abs(power) < 1e-5, span * (1 + power / 2), (exp(power) - 1) / rate)
 
 
-def first_root(holds: Callable[[Expr], Expr], low: Expr, high: Expr, scan: int = 1) -> Expr:
+def first_root(holds: Callable[[Expr], Expr], low: Expr, high: Expr, scan: int = 1, halvings: int = _HALVINGS) -> Expr:
     """The least x at which `holds` becomes true, or `high`: by a scan in equal steps, then by bisection."""
     start, step = low, (high - low) / scan
     low = high - step
     for k in range(scan - 1, 0, -1):
         low = where(holds(start + k * step), start + (k - 1) * step, low)
-    for _ in range(_HALVINGS):
+    for _ in range(halvings):
         step = step / 2
         low = where(holds(low + step), low, low + step)
     return low + step
 
 
+def switches(graph: Expr, name: str, value: Callable[[Expr], Expr], high: Expr) -> list[Expr]:
+    """For each comparison of the input `name` = value(x), the first x from 0 at which it turns, or else `high`."""
+
+    def turn(comparison: Expr) -> Expr:
+        start = substitute(comparison, {name: value(ZERO)})
+        return first_root(lambda x: substitute(comparison, {name: value(x)}) != start, ZERO, high, scan=8)
+
+    comparisons = [node for node in walk([graph]) if node.op in ("less", "less_equal") and name in inputs_of(node)]
+    return [turn(comparison) for comparison in comparisons[:_MOST_SWITCHES]]
+
+
+def inserted(nodes: Sequence[Expr], others: Iterable[Expr]) -> list[Expr]:
+    """Rising nodes with the others in their places. Those beyond an end repeat it."""
+    for x in others:
+        nodes = [nodes[0], *(clip(x, low, high) for low, high in itertools.pairwise(nodes)), nodes[-1]]
+    return list(nodes)
+
+
+def broken_line(knots: Floats, values: Floats, beyond: float) -> Table:
+    edges = np.union1d(CELL_EDGES, knots[np.abs(knots) < TABLE_REACH])
+    heights = np.interp(edges, knots, values, right=beyond)
+    pieces = np.zeros((len(edges) - 1, TABLE_DEGREE + 2))
+    pieces[:, 0], pieces[:, 1], pieces[:, 2] = edges[:-1], heights[:-1], np.diff(heights) / np.diff(edges)
+    return Table(pieces)
+
+
+def value_at(x: Operand, point: Point) -> float:
+    x = as_expr(x)
+    return float(evaluate(x, {name: point.get(name, 0.0) for name in inputs_of(x)}))
+
+
 def at_medians(x: Operand) -> float:
     """The value at u = 0."""
-    x = as_expr(x)
-    return float(evaluate(x, dict.fromkeys(inputs_of(x), 0.0)))
+    return value_at(x, MEDIANS)
 
 
 def values_at_medians(graphs: Iterable[Expr]) -> Floats:
@@ -179,6 +221,11 @@ def _combined(node: Expr, parts: list[Affine]) -> Affine | None:
         return Affine(ZERO, parts[0].scale * parts[1].scale, parts[0].core * parts[1].core)
     elif node.op == "exp" and first.scale.is_constant:
         return Affine(ZERO, exp(first.offset), exp(first.scale * first.core))
+    elif node.op in ("minimum", "maximum") and varying == [0] and is_zero(first.offset) and is_positive(first.scale):
+        factor, common = multiple_of(first.scale)
+        limit, its_common = multiple_of(offsets[1])
+        if limit == 0 or its_common is common:
+            return Affine(ZERO, first.scale, apply(node.op, first.core, limit / factor))
     elif node.op == "absolute" and is_zero(first.offset):
         return Affine(ZERO, first.scale if is_positive(first.scale) else abs(first.scale), abs(first.core))
     return None

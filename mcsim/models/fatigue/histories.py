@@ -153,11 +153,11 @@ def _record_load(
         if lead.between == "linear":
             found = time_at_levels(np.append(signal, signal[0]), spent, True, 10 if len(signal) < 2e5 else 2)
             levels, spent = found.ranges, found.counts
-        spectrum, merged = level_spectrum(levels, spent, form, log_of(passes), model.law)
+        spectrum, merged = level_spectrum(levels, spent, form, log_of(passes), model.law, model.fineness)
     else:
         cycles, log_count = repeated_cycles(signal, passes)
         columns = (cycles.ranges, cycles.means, cycles.counts)
-        spectrum, merged = counted_spectrum(*columns, form, log_count, model.law, model.mean_stress)
+        spectrum, merged = counted_spectrum(*columns, form, log_count, model.law, model.mean_stress, model.fineness)
     peak = form.offset + maximum(form.scale * signal.max(), form.scale * signal.min())
     even = " Its damage is taken to grow evenly within a pass." * (at_medians(passes) < _FEW_PASSES)
     note = f"The record is counted once and scaled; cycles that span two passes are included.{merged}{even}"

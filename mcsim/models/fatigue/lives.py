@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, minimum, walk, where
+from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, minimum, where
 from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import linear_form
 from mcsim.models.fatigue.fleet import Fleet
-from mcsim.models.fatigue.graphs import ZERO, at_medians, exp, is_zero, log_of
-from mcsim.models.fatigue.loads import SUM_INPUT, Load
+from mcsim.models.fatigue.graphs import at_medians, exp, is_zero, log_of
+from mcsim.models.fatigue.loads import Load
 from mcsim.models.fatigue.overload import Peaks
+from mcsim.models.fatigue.sums import shape_direction
 from mcsim.statistics.estimate import Bound, Findings
 from mcsim.statistics.tally import Rate, Tally
 from mcsim.stream import AFTERWARDS, Stream
@@ -32,12 +35,16 @@ if TYPE_CHECKING:
 
 #: Lives are cut off at exp(+-this) design lives, to stay within floating point.
 LONGEST_LOG = 150.0
-_FEWEST_STEPS, _MOST_STEPS, _TRACK_STEPS = 8, 256, 64
-_MOST_NODES = 30_000
-_TOLERANCE = 3e-4
-_PROBES, _TRACK_SAMPLES = 256, 2000
+#: The time, in design lives, of what never happens.
+NEVER = math.exp(LONGEST_LOG)
+# Tracks take this many steps, unless a life's program has more instructions than the second number.
+_TRACK_STEPS, _LONG_PROGRAM = 64, 4000
+_TRACK_SAMPLES = 2000
+# A damage sum with more than this cov is decided by a few cycles.
+_FEW_CYCLES_COV = 0.1
 # A margin that says by what fraction a stress falls short is scaled by this, to be of a size with ln life.
 MARGIN_SCALE = 10.0
+LONG_HISTORY = "the one long history"
 
 
 class Outcomes(NamedTuple):
@@ -56,16 +63,22 @@ class Outcomes(NamedTuple):
 class Course:
     """A life as graphs. Times are fractions of the design life."""
 
-    margin: Expr
+    #: Of each way to fail in the course of time. These and `log_life` are for the load as `Load.lifted` gives it.
+    margins: Sequence[Expr]
     log_life: Expr
+    #: By how much the load falls short of the threshold, where it does so most. If positive, the life is endless.
+    log_gap: Expr
     overloaded: Expr
     #: Margins that are negative if the first loading breaks the detail.
     first: Sequence[Expr]
-    #: By what fraction the load's damage exceeds its mean.
-    excess: Expr
-    #: Rising times at the mean rate of damage, and quantities at those times, such as "residual_strength".
+    #: Rising times, and quantities at those times, such as "residual_strength".
     times: Sequence[Expr] = ()
     tracks: Mapping[str, Sequence[Expr]] = field(default_factory=dict)
+
+
+def pace(excess: Expr) -> Expr:
+    """The rate of damage over its mean, if the sum's `excess` is spread evenly."""
+    return maximum(1 + excess, 1e-12)
 
 
 def scattered(log_mean_life: Expr, excess: Expr) -> Expr:
@@ -95,12 +108,6 @@ def marginal_width(error: float) -> float:
     return max(error, 0.01)
 
 
-def effect_on_pf(error: float, tally: Tally, rate: Rate) -> float:
-    """The relative error of pf that follows from a relative `error` of every life's damage."""
-    share = min(float(rate(tally["marginal"]).value / (rate(tally["pf"]).value or 1.0)), 0.99)
-    return -math.log1p(-share) * error / marginal_width(error)
-
-
 class Lives(ABC):
     """A way to find how lives end."""
 
@@ -126,15 +133,13 @@ class Lives(ABC):
     def findings(self, times: Floats) -> Findings:
         """What the route adds to the result; `times` are fractions of the design life."""
 
+    def branches(self, u: Floats) -> Floats:
+        """As `Model.branches`."""
+        return self.outcomes(u, strict=False).margin[None]
+
     def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
         """As `Model.fixed_errors`."""
-        if "marginal" not in tally:
-            return {}
-        return {"the one long history": effect_on_pf(self.error, tally, rate)}
-
-    def tail_error(self, pf: float) -> float:
-        """Roughly, the fraction by which an approximate law of the damage sum moves pf."""
-        return 0.0
+        return {}
 
     def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
         return None
@@ -146,117 +151,112 @@ class FormulaLives(Lives):
     def __init__(self, model: LifeModel, load: Load, extra: Findings | None = None) -> None:
         self._model, self._load, self._extra, self.error = model, load, extra or Findings(), load.error
         self._peaks = model.overloads(load)
-        self._graphs, self._step_error = self._refined()
-        self.inputs = self._inputs = all_inputs(model.joint, self._graphs)
-        self.shortcut = load.shortcut
-        self._program = Program(self._graphs, self._inputs)
-        self.fleet = Fleet(model.details, model.own_rows(self._inputs), len(self._inputs), self._log_lives)
-        self.dimension = self.fleet.dimension
-        self.cost = 3 + self.dimension + self._program.cost * (self.fleet.copies + (self.fleet.copies > 1))
+        self._branches, self._graphs = self._build()
+        self.inputs = all_inputs(model.joint, self._graphs)
+        self.program = Program(self._graphs, self.inputs)
+        shortcuts = [load.shortcut, load.spectrum.shortcut]
+        if load.is_independent:
+            shortcuts.append("the law of the damage sum")
+        if model.needs_steps or isinstance(self._peaks, Peaks):
+            shortcuts.append("the steps of the life")
+        self.shortcut = " and ".join(filter(None, shortcuts)) or None
+        if not model.fineness:
+            self.take_fleet(Fleet(model.details, model.own_rows(self.inputs), len(self.inputs), self._rank))
 
-    def _log_lives(self, u: Floats) -> Floats:
-        return np.clip(self._program(u)[1], -LONGEST_LOG, LONGEST_LOG)
+    def take_fleet(self, fleet: Fleet) -> None:
+        """A refined model takes the fleet of the coarser one, so that both use the normal numbers alike."""
+        self.fleet = fleet.ranked_by(self._rank)
+        self.dimension = self.fleet.dimension
+        self.cost = 3 + self.dimension + self.program.cost * (self.fleet.copies + (self.fleet.copies > 1))
+
+    def _rank(self, u: Floats) -> Floats:
+        """ln life. The margin, which has its sign, parts details whose lives are equal or endless."""
+        margin, log_life = np.clip(self.program(u)[:2], -LONGEST_LOG, LONGEST_LOG)
+        return log_life + 1e-3 * margin
 
     def outcomes(self, u: Floats, *, strict: bool, stream: Stream | None = None) -> Outcomes:
         u = self.fleet.weakest(u)
-        rows = self._program(u)
+        rows = self.program(u)
         if strict and np.isnan(rows[:2].min(initial=0)):
             raise self._model.joint.undefined("the life", u[:, np.isnan(rows[:2]).any(axis=0).argmax()])
         return Outcomes(*rows)
 
-    def _build(self, steps: int) -> list[Expr]:
-        """The graphs of `Outcomes`, as far as the model has them."""
-        model, load = self._model, self._load
+    @cached_property
+    def _branch_program(self) -> Program:
+        return self.program if len(self._branches) == 1 else Program(self._branches, self.inputs)
+
+    def branches(self, u: Floats) -> Floats:
+        return self._branch_program(self.fleet.weakest(u))[: len(self._branches)]
+
+    def _build(self) -> tuple[list[Expr], list[Expr]]:
+        """The margins of the ways to fail, and the graphs of `Outcomes` as far as the model has them."""
+        course = self._model.course(self._load, self._peaks, self._model.steps)
+        gap = MARGIN_SCALE * course.log_gap
+        margins, log_life = list(course.margins), where(gap > 0, math.inf, course.log_life)
+        if not (gap.is_constant and gap.value < 0):
+            # Below the threshold a margin says how far the load had to be lifted, and what was missing even then.
+            margins = [where(gap > 0, maximum(margin, 0) + gap, maximum(margin, gap)) for margin in margins]
+        rest = [course.overloaded] if self._model.has_strength else []
         if isinstance(self._peaks, Peaks):
-            course = model.course(load, ZERO, None, steps, traced=True)
-            pace = maximum(1 + course.excess, 1e-3)
-            overload = self._peaks.overload([time / pace for time in course.times], course.tracks["residual_strength"])
-            margin = log_life = log_of(overload.time)
-            first, rest = [*course.first, overload.first_margin], [overload.happens, overload.intact_share]
-        else:
-            # Under a threshold the life is endless, and a search would be lost. So the load is lifted to the
-            # threshold, and the margin says how far that was.
-            gap = self._log_gap()
-            course = model.course(load, ZERO if gap is None else maximum(gap + 1e-9, 0), self._peaks, steps)
-            margin, log_life = course.margin, course.log_life
-            if gap is not None:
-                margin, log_life = maximum(margin, MARGIN_SCALE * gap), where(gap > 0, math.inf, log_life)
-            first, rest = list(course.first), [course.overloaded] * model.has_strength
-        margin = minimum(margin, *(each for each in course.first if not _always_safe(each)))
-        for each in first:
-            log_life = log_life if _always_safe(each) else where(each <= 0, -math.inf, log_life)
-        return [margin, log_life, *rest]
-
-    def _log_gap(self) -> Expr | None:
-        """By how much the largest range falls short of the threshold, if it can."""
-        model = self._model
-        if not model.law.has_threshold or self._load.scatters:
-            return None
-        gap = model.law.starts[0] - model.log_initial_scale - self._load.spectrum.log_largest - 1e-12
-        return None if gap.is_constant and gap.value < 0 else gap
-
-    def _refined(self) -> tuple[list[Expr], float]:
-        """The graphs, with steps doubled until the life at some test points stays put; and its last change."""
-        steps, graphs = _FEWEST_STEPS, self._build(_FEWEST_STEPS)
-        if not self._model.needs_steps and not isinstance(self._peaks, Peaks):
-            return graphs, 0.0
-        inputs = all_inputs(self._model.joint, graphs)
-        probes = 1.5 * np.random.default_rng(0).standard_normal((len(inputs), _PROBES))
-        lives = Program(graphs[1:2], inputs)(probes)[0]
-        while True:
-            steps, finer = 2 * steps, self._build(2 * steps)
-            finer_lives = Program(finer[1:2], inputs)(probes)[0]
-            useful = (np.abs(lives) < LONGEST_LOG / 3) & np.isfinite(finer_lives)
-            # The shorter lives decide pf. The longer ones, near a threshold, are the slowest to settle.
-            useful &= lives <= max(np.median(lives[useful]) if useful.any() else 0.0, 1.0)
-            change = float(np.abs(finer_lives[useful] - lives[useful]).mean()) if useful.any() else 0.0
-            if change < _TOLERANCE / 10:
-                return graphs, change
-            if change < _TOLERANCE or steps == _MOST_STEPS or 2 * len(walk(finer)) > _MOST_NODES:
-                return finer, change
-            graphs, lives = finer, finer_lives
+            overload = self._peaks.overload(course.times, course.tracks["residual_strength"])
+            margins.append(overload.margin)
+            log_life = where(overload.happens, overload.log_time, log_life)
+            rest = [overload.happens, overload.intact_share]
+        for margin in course.first:
+            if not (margin.is_constant and margin.value > 0):
+                margins.append(margin)
+                log_life = where(margin <= 0, -math.inf, log_life)
+        return margins, [minimum(*margins), log_life, *rest]
 
     def typical(self) -> tuple[Floats, Floats]:
         return self._load.spectrum.typical()
+
+    def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
+        """An error in every life's damage moves pf by the failures that lie so near the end of the design life."""
+        if not self.error or not 0 < (pf := float(rate(tally["pf"]).value)) < 1:
+            return {}
+        if "marginal" in tally:
+            share = min(float(rate(tally["marginal"]).value) / pf, 0.99)
+            slope = -math.log1p(-share) / marginal_width(self.error)
+        else:  # as if the life were lognormal
+            slope = math.exp(-(special.ndtri(pf) ** 2) / 2) / math.sqrt(2 * math.pi) / pf / self._spread
+        return {LONG_HISTORY: slope * self.error}
+
+    @cached_property
+    def _spread(self) -> float:
+        """The standard deviation of ln life, judged by the shorter lives."""
+        u = Stream(0, AFTERWARDS).normal(self.fleet.dimension, _TRACK_SAMPLES)
+        low, high = np.nanquantile(self._rank(self.fleet.weakest(u)), special.ndtr([-2.0, -1.0]))
+        return float(np.clip(high - low, self.error, 3.0))
 
     def findings(self, times: Floats) -> Findings:
         load, warnings, bounds = self._load, list(self._load.warnings), []
         details: dict[str, Any] = {"route": load.route, **self._tracks(times)}
         if (pf := lognormal_closed_form(self._graphs[0], self.fleet)) is not None:
-            bounds.append(Bound("Lognormal closed form", pf, pf, True, "exact for this model"))
+            exact = self.shortcut is None and not self.error
+            note = "exact for this model" if exact else f"rests on {self.shortcut or LONG_HISTORY}"
+            bounds.append(Bound("Lognormal closed form", pf, pf, exact, note))
         elif load.scatters and (pf := self._mean_damage_closed_form()) is not None:
             bounds.append(Bound("Lognormal closed form", pf, pf, False, "leaves out the scatter of the damage sum"))
         if load.scatters:
-            cov, skew = self._cov_and_skew()
-            details["damage_sum_cov"] = cov
-            if _is_lopsided(cov, skew):
-                warnings.append(
-                    f"a few large cycles decide the damage sum (cov {cov:.2g}, skewness {skew:.2g}), "
-                    "so its tail is only approximate"
-                )
-        if self._step_error > 3 * _TOLERANCE:
-            warnings.append(f"the life is integrated in steps, and may be off by {100 * self._step_error:.2g} %")
+            details["damage_sum_cov"], unchecked = self._sum_findings()
+            warnings += unchecked
+        if isinstance(self._peaks, Peaks) and self.fleet.copies > 1:
+            warnings.append("pf may be low where one detail is the weakest early in the life, and another later")
         own = Findings((), tuple(bounds), details, (f"Route: {load.route}. {load.note}",), tuple(warnings))
         return own + self._extra
 
-    def _cov_and_skew(self) -> tuple[float, float]:
-        cov, skew = self._load.cov_and_skew(self._model.law, self._model.log_initial_scale)
-        return at_medians(cov), at_medians(skew)
-
-    def tail_error(self, pf: float) -> float:
-        """The next term of Edgeworth's series, for the share of the margin's scatter that comes from the sum."""
-        if self._load.draws is None or SUM_INPUT not in self._inputs or not 0 < pf < 0.5:
-            return 0.0
-        if _is_lopsided(*self._cov_and_skew()):  # the series fails, and `findings` has warned
-            return 0.0
-        axes = np.eye(len(self._inputs))
-        with np.errstate(all="ignore"):
-            slopes = np.nan_to_num(self._program(axes)[0] - self._program(-axes)[0])
-            cosine = slopes[self._inputs.index(SUM_INPUT)] / (np.linalg.norm(slopes) or 1.0)
-        beta = -float(special.ndtri(pf))
-        hermite = (beta**3 - 3 * beta) * math.exp(-beta * beta / 2) / math.sqrt(2 * math.pi) / pf
-        missed = self._load.missed_kurtosis(self._model.law, self._model.log_initial_scale)
-        return float(abs(missed / 24 * cosine**4 * hermite))
+    def _sum_findings(self) -> tuple[float, list[str]]:
+        """The cov of the damage sum at the medians, and warnings of what no refinement checks."""
+        model, load = self._model, self._load
+        moments = load.moments(model.law, load.lifted(model.law, model.log_initial_scale))
+        cov, skew = map(at_medians, moments.cov_and_skew)
+        lead, warnings = "a few large cycles decide the damage sum", []
+        if cov > _FEW_CYCLES_COV / 2 and skew > 0.5 and not (load.is_independent and shape_direction(moments)[1]):
+            warnings.append(f"{lead}, so its tail is only approximate")
+        if cov > _FEW_CYCLES_COV and isinstance(self._peaks, Peaks):
+            warnings.append(f"{lead}, but the peaks meet a strength that falls evenly, so pf is only approximate")
+        return cov, warnings
 
     def _mean_damage_closed_form(self) -> float | None:
         model, capacity = self._model, self._model.capacity()
@@ -267,8 +267,9 @@ class FormulaLives(Lives):
     def _tracks(self, times: Floats) -> dict[str, Any]:
         """Quantiles of the strength and the like over time, for one detail. A broken detail has no strength."""
         peak = None if isinstance(self._peaks, Peaks) else self._peaks
-        steps = _TRACK_STEPS if len(walk(self._graphs)) < _MOST_NODES / 8 else 2 * _FEWEST_STEPS
-        course = self._model.course(self._load, ZERO, peak, steps, traced=True)
+        steps = _TRACK_STEPS if len(self.program.tape.code) < _LONG_PROGRAM else _TRACK_STEPS // 4
+        mean_load = dataclasses.replace(self._load, draws=None, cumulants=None, poisson=False)
+        course = self._model.course(mean_load, peak, steps, traced=True)
         if not course.tracks:
             return {}
         graphs = [*course.times, *(node for track in course.tracks.values() for node in track)]
@@ -282,11 +283,3 @@ class FormulaLives(Lives):
             levels = np.quantile(paths or [times * np.nan], [0.05, 0.5, 0.95], axis=0)
             details[name] = dict(zip(("t", "q05", "median", "q95"), (times * self._model.end, *levels), strict=True))
         return details
-
-
-def _is_lopsided(cov: float, skew: float) -> bool:
-    return cov > 0.05 and skew > 0.5
-
-
-def _always_safe(margin: Expr) -> bool:
-    return margin.is_constant and margin.value > 0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +11,15 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, located
-from mcsim.expressions.graph import Expr, apply, clip, maximum, minimum, symbol
+from mcsim.expressions.graph import Expr, as_expr, maximum, minimum, symbol, walk, where
 from mcsim.expressions.quantity import Scope, to_graph
 from mcsim.models.fatigue.curves import MeanStressRule
 from mcsim.models.fatigue.graphs import (
+    MEDIANS,
     ONE,
     ZERO,
     Affine,
+    Point,
     at_medians,
     exp,
     is_list,
@@ -26,27 +30,26 @@ from mcsim.models.fatigue.graphs import (
     log_size,
     positive_quantity,
     size_quantity,
+    value_at,
 )
+from mcsim.models.fatigue.overload import with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
-from mcsim.models.fatigue.spectra import (
-    MOST_BLOCKS,
-    Blocks,
-    Spectrum,
-    block_spectrum,
-    condensed,
-    law_spectrum,
-    scaled_spectrum,
-)
+from mcsim.models.fatigue.range_laws import law_spectrum
+from mcsim.models.fatigue.spectra import MERGED, Blocks, Spectrum, block_spectrum, condensed, scaled_spectrum
+from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, tabulated_excess
 from mcsim.variables.law import Law
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
 if TYPE_CHECKING:
     from mcsim.models.fatigue.base import LifeModel
 
-#: The input for the normal number of the damage sum's own scatter.
-SUM_INPUT = "u[damage sum]"
-# Up to this many random ranges are drawn one by one, since their sum is far from normal.
-_MOST_DRAWN = 100
+# Up to this many random ranges are drawn one by one, unless each takes a search, as in a random mixture.
+_MOST_DRAWN, _MOST_NODES_A_DRAW = 100, 300
+# Beyond this cov or this skewness a sum is too far from its fitted law to start a run with that.
+_WIDE, _LOPSIDED = 0.05, 0.5
+# Cycles are merged into at most this many classes at first, and then into ever more.
+_CLASSES = 500
+NO_GAP = as_expr(-math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,8 @@ class Load:
     draws: Expr | None = None
     #: For a process: the damage sum's second and third cumulants, over the sums of damage^2 and damage^3.
     cumulants: tuple[float, float] | None = None
+    #: Whether the cycles are independent, and their number follows Poisson's law.
+    poisson: bool = False
     #: The relative standard error of a mean damage that was itself simulated.
     error: float = 0.0
     warnings: tuple[str, ...] = ()
@@ -68,44 +73,61 @@ class Load:
     shortcut: str | None = None
 
     @property
+    def is_independent(self) -> bool:
+        """Whether the damage is a sum of independent terms, whose law can be found exactly."""
+        return self.draws is not None or self.poisson
+
+    @property
     def scatters(self) -> bool:
         """Whether the damage sum is still random once the variables are drawn."""
-        return self.draws is not None or self.cumulants is not None
+        return self.is_independent or self.cumulants is not None
 
-    def cov_and_skew(self, law: PowerLaw, log_scale: Expr = ZERO) -> tuple[Expr, Expr]:
+    def log_gap(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
+        """By how much the largest range falls short of the law's threshold; -inf if it cannot."""
+        gap = law.starts[0] - log_scale - self.spectrum.log_largest - 1e-12 if law.has_threshold else NO_GAP
+        return NO_GAP if gap.is_constant and gap.value <= 0 else gap
+
+    def lifted(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
+        """The scale, raised a little past the threshold if it falls short: an endless life would not guide a search."""
+        gap = self.log_gap(law, log_scale)
+        return log_scale + where(gap > 0, gap + 0.02, 0.0)
+
+    def moments(self, law: PowerLaw, log_scale: Expr = ZERO) -> Moments:
         """Of the damage sum over the life, given the variables."""
         first, second, third = (self.spectrum.log_sum(law.power(order), log_scale) for order in (1, 2, 3))
         # Over the mean's square and cube. The caps act only where next to no damage is to be expected.
         squares, cubes = exp(minimum(second - 2 * first, 100.0)), exp(minimum(third - 3 * first, 200.0))
-        if self.cumulants is not None:
-            variance, cumulant = self.cumulants[0] * squares, self.cumulants[1] * cubes
-        else:
-            share = ONE / (ONE if self.draws is None else maximum(self.draws, 1.0))
-            variance, cumulant = squares - share, cubes - 3 * squares * share + 2 * share * share
-        cov = clip(variance, 1e-100, 1e4) ** 0.5
-        return cov, cumulant / (cov * cov * cov)
+        if self.draws is None:
+            factors = self.cumulants or (1.0, 1.0)
+            return Moments(factors[0] * squares, factors[1] * cubes)
+        share = ONE / maximum(self.draws, 1.0)
+        return Moments(squares - share, cubes - 3 * squares * share + 2 * share * share)
 
-    def missed_kurtosis(self, law: PowerLaw, log_scale: Expr = ZERO) -> float:
-        """By how much the kurtosis of a sum of draws exceeds that of the law in `excess`, at the medians."""
-        ranges, counts = self.spectrum.typical()
-        rates, draws = law.median_rates(ranges * at_medians(exp(log_scale))), counts.sum()
-        with np.errstate(all="ignore"):
-            deviations = rates / (counts @ rates / draws) - 1
-            second, third, fourth = (counts @ deviations**order / draws for order in (2, 3, 4))
-            y = 2 * np.sinh(np.arcsinh(max(third / second**1.5 / draws**0.5, 0) / 2) / 3)
-            return float(np.nan_to_num((fourth / second**2 - 3) / draws - np.polyval([1, 6, 15, 16, 0], y * y)))
+    def cov_and_skew(self, law: PowerLaw, log_scale: Expr = ZERO) -> tuple[Expr, Expr]:
+        return self.moments(law, log_scale).cov_and_skew
 
-    def excess(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
-        """By what fraction the life's damage exceeds its mean: a shifted lognormal law with three right moments."""
+    def excess(self, law: PowerLaw, log_scale: Expr, fineness: int) -> Expr:
+        """By what fraction the life's damage exceeds its mean."""
         if not self.scatters:
             return ZERO
-        cov, skew = self.cov_and_skew(law, log_scale)
-        # The lognormal's own cov y solves y^3 + 3 y = skew.
-        half = clip(skew, 1e-4, 1e3) / 2
-        root = (half + (half * half + 1) ** 0.5) ** (1 / 3)
-        y = root - 1 / root
-        variance = apply("log", 1 + y * y)
-        return cov * (exp(variance**0.5 * symbol(SUM_INPUT) - variance / 2) - 1) / y
+
+        def exact(point: Point, normals: Floats) -> Floats:
+            ranges, counts = self.spectrum.typical(point)
+            terms = law.median_rates(ranges * value_at(exp(log_scale), point), point)
+            if (
+                self.draws is not None
+                and (harmless := value_at(self.draws, point) - counts.sum()) > 1e-5 * counts.sum()
+            ):
+                terms, counts = np.append(terms, 0.0), np.append(counts, harmless)
+            return exact_excess(terms, counts, normals, poisson=self.poisson)
+
+        moments = self.moments(law, log_scale)
+        cov, skew = map(at_medians, moments.cov_and_skew)
+        if self.is_independent and (fineness or cov > _WIDE or skew > _LOPSIDED):
+            excess = tabulated_excess(moments, exact, fineness)
+        else:
+            excess = fitted_excess(moments)
+        return where(self.log_gap(law, log_scale) > 0, 0.0, excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +136,12 @@ class _Drawn(Blocks):
 
     source: Spectrum
 
-    def typical(self) -> tuple[Floats, Floats]:
-        return self.source.typical()
+    def typical(self, point: Point = MEDIANS) -> tuple[Floats, Floats]:
+        return self.source.typical(point)
+
+    @property
+    def log_jumps(self) -> Sequence[Expr]:
+        return ()
 
 
 def range_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, *, ordered: bool) -> Load:
@@ -135,7 +161,7 @@ def range_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, *, ordered
     if not blocks:
         raise ModelError("cycles must be positive, not 0")
     corrected = [size * rule.factor(mean) for size, _, mean in blocks]
-    spectrum = block_spectrum(corrected, [count for _, count, _ in blocks], log_of(repeats), law)
+    spectrum = block_spectrum(corrected, [count for _, count, _ in blocks], log_of(repeats), law, model.fineness)
     peak = None if model.mean is None else maximum(*(mean + abs(size) / 2 for size, _, mean in blocks))
     mixed = " The blocks are taken as mixed evenly through the life." * (len(blocks) > 1)
     return Load(spectrum, "blocks", f"The cycles are given, so their sum is exact.{mixed}", peak)
@@ -154,19 +180,30 @@ def _drawn_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, repeats: 
     mean = _means(model.mean, 1, scope)[0]
     log_scale = log_of(rule.factor(mean))
     with located("ranges"):
-        ranges = as_distribution(model.ranges).law(scope)
-        spectrum = law_spectrum(ranges, log_scale, log_of(cycles), law)
-        if cycles.is_constant and cycles.value <= _MOST_DRAWN and cycles.value % 1 == 0 and not ordered:
+        distribution = as_distribution(model.ranges)
+        ranges = distribution.law(scope)
+        spectrum = law_spectrum(distribution, scope, log_scale, log_of(cycles), law, model.fineness)
+        few = cycles.is_constant and cycles.value <= _MOST_DRAWN and cycles.value % 1 == 0
+        if few and not ordered and len(walk([ranges.from_normal(symbol("v"))])) < _MOST_NODES_A_DRAW:
             drawn = [log_of(ranges.from_normal(symbol(f"u[cycle {k + 1}]"))) for k in range(int(cycles.value))]
             note = "Each range is drawn, so the sum is exact; its course in time is taken as even."
             return Load(_Drawn([s + log_scale for s in drawn], [ZERO] * len(drawn), spectrum), "drawn", note)
-    peak = Law(lambda v: mean + ranges.from_normal(v) / 2, lambda x: ranges.to_normal(2 * (x - mean)))
-    note = "The sum over independent ranges is drawn from its mean, variance and skewness, found by quadrature."
-    return Load(spectrum, "moments", note, None if model.mean is None else peak, cycles)
+    peak = None
+    if model.mean is not None and ordered:
+        ranges = with_compiled_levels(ranges)
+        peak = Law(lambda v: mean + ranges.from_normal(v) / 2, lambda x: ranges.to_normal(2 * (x - mean)))
+    return Load(spectrum, "moments", "The sum over independent ranges is drawn whole, from its own law.", peak, cycles)
 
 
 def counted_spectrum(
-    ranges: Floats, means: Floats, counts: Floats, stress: Affine, log_count: Expr, law: PowerLaw, rule: MeanStressRule
+    ranges: Floats,
+    means: Floats,
+    counts: Floats,
+    stress: Affine,
+    log_count: Expr,
+    law: PowerLaw,
+    rule: MeanStressRule,
+    fineness: int = 0,
 ) -> tuple[Spectrum, str]:
     """The cycles of offset + scale * history, from the history's own; and a remark if they had to be merged."""
     offset, scale, _ = stress
@@ -174,13 +211,17 @@ def counted_spectrum(
     if not rule.power or all(each.is_constant for each in (offset, scale, rule.ultimate)):
         if rule.power:
             ranges = rule.corrected_values(ranges, offset.value + scale.value * means)
-        spectrum = scaled_spectrum(ranges, counts, log_size(scale), log_count, law)
+        spectrum = scaled_spectrum(ranges, counts, log_size(scale), log_count, law, fineness)
         kept = len(spectrum.log_ranges if isinstance(spectrum, Blocks) else spectrum.ranges)
         return spectrum, _merged(kept, len(np.unique(ranges[ranges > 0])))
-    classes = list(zip(*condensed(ranges, means, counts, law), strict=True)) or [(0.0, 0.0, 0.0)]
+    most = _CLASSES * 4**fineness
+    classes = list(zip(*condensed(ranges, means, counts, law, most), strict=True)) or [(0.0, 0.0, 0.0)]
     log_scale = log_size(scale)
     log_ranges = [log_scale + log_of(size * rule.factor(offset + scale * mean)) for size, mean, _ in classes]
-    return Blocks(log_ranges, [log_count + log_of(n) for _, _, n in classes]), _merged(len(classes), len(ranges))
+    log_counts = [log_count + log_of(n) for _, _, n in classes]
+    return Blocks(log_ranges, log_counts, shortcut=MERGED if len(ranges) > most else None), _merged(
+        len(classes), len(ranges)
+    )
 
 
 def _merged(classes: int, cycles: int) -> str:
@@ -188,19 +229,21 @@ def _merged(classes: int, cycles: int) -> str:
 
 
 def level_spectrum(
-    levels: Floats, times: Floats, stress: Affine, log_count: Expr, law: PowerLaw
+    levels: Floats, times: Floats, stress: Affine, log_count: Expr, law: PowerLaw, fineness: int = 0
 ) -> tuple[Spectrum, str]:
     """As `counted_spectrum`, for the `times` that the history spends at `levels`: these take the place of ranges."""
     offset, scale, _ = stress
     if offset.is_constant and scale.is_constant:
-        return scaled_spectrum(offset.value + scale.value * levels, times, ZERO, log_count, law), ""
+        return scaled_spectrum(offset.value + scale.value * levels, times, ZERO, log_count, law, fineness), ""
     if is_zero(offset) and is_positive(scale):
-        return scaled_spectrum(levels, times, log_of(scale), log_count, law), ""
-    index = np.unique(
-        np.floor((levels - levels.min()) / (np.ptp(levels) or 1) * (MOST_BLOCKS - 1)), return_inverse=True
-    )[1]
+        return scaled_spectrum(levels, times, log_of(scale), log_count, law, fineness), ""
+    most = _CLASSES * 2**fineness
+    index = np.unique(np.floor((levels - levels.min()) / (np.ptp(levels) or 1) * (most - 1)), return_inverse=True)[1]
     spent = np.bincount(index, times)
     classes = [(level, time) for level, time in zip(np.bincount(index, times * levels), spent, strict=True) if time]
     log_levels = [log_of(offset + scale * (level / time)) for level, time in classes]
-    spectrum = Blocks(log_levels, [log_count + log_of(time) for _, time in classes])
-    return spectrum, f" Like levels are merged into at most {MOST_BLOCKS:,} classes." * (len(classes) < len(levels))
+    log_times = [log_count + log_of(time) for _, time in classes]
+    if len(classes) == len(np.unique(levels)):
+        return Blocks(log_levels, log_times), ""
+    spectrum = Blocks(log_levels, log_times, shortcut="the classes of levels")
+    return spectrum, f" Like levels are merged into {len(classes):,} classes."

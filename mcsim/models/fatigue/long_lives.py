@@ -176,10 +176,12 @@ def long_life_load(model: LifeModel, form: Stationary) -> Load:
     found = survey(model, history, offset, scale)
     log_count = log_of(model.end / form.duration)
     if model.by_level:
-        spectrum, merged = level_spectrum(found.sizes, found.counts, stress, log_count, law)
+        spectrum, merged = level_spectrum(found.sizes, found.counts, stress, log_count, law, model.fineness)
     else:
         columns = (found.sizes, found.means, found.counts)
-        spectrum, merged = counted_spectrum(*columns, stress, log_count + form.log_pace, law, model.mean_stress)
+        spectrum, merged = counted_spectrum(
+            *columns, stress, log_count + form.log_pace, law, model.mean_stress, model.fineness
+        )
     powers = weights(found.sizes, at_medians(law.slopes[-1]), offset, scale, model.by_level)
     cumulants, settled = _cumulants(found, powers)
     sizes, counts = spectrum.typical()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.arrays import Floats
 from mcsim.errors import ModelError, located
 from mcsim.expressions.graph import (
     Expr,
@@ -16,7 +18,6 @@ from mcsim.expressions.graph import (
     clip,
     evaluate,
     inputs_of,
-    maximum,
     minimum,
     substitute,
     symbol,
@@ -26,15 +27,28 @@ from mcsim.expressions.quantity import Quantity, positive_graph, to_graph
 from mcsim.files.keys import Section
 from mcsim.models.fatigue.base import LifeModel
 from mcsim.models.fatigue.curves import SNCurve, as_curve, mean_stress_rule
-from mcsim.models.fatigue.graphs import ONE, ZERO, at_medians, exp, first_root, is_positive, log_of, positive_quantity
-from mcsim.models.fatigue.lives import LONGEST_LOG, MARGIN_SCALE, Course, scattered
+from mcsim.models.fatigue.graphs import (
+    ONE,
+    ZERO,
+    at_medians,
+    exp,
+    first_root,
+    inserted,
+    is_positive,
+    log_of,
+    positive_quantity,
+    switches,
+)
+from mcsim.models.fatigue.lives import LONGEST_LOG, MARGIN_SCALE, NEVER, Course, pace, scattered
 from mcsim.models.fatigue.loads import Load
+from mcsim.models.fatigue.overload import Peaks
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.statistics.estimate import Findings
 
 #: The name by which `strength` refers to the damage sum over the critical damage.
 DAMAGE = "damage"
 _RULES = ("curve", "eimer", "time_integral")
+_FEWEST_STEPS = 16
 
 
 @dataclass(eq=False, kw_only=True)
@@ -113,30 +127,53 @@ class Fatigue(LifeModel):
         assert self.residual_strength is not None
         return substitute(self.residual_strength, {DAMAGE: damage})
 
+    @property
+    def steps(self) -> int:
+        # Where the strength or the law of the peaks has steps of its own, the error falls only as fast as the step.
+        return _FEWEST_STEPS * 4**self.fineness
+
     def strength_nodes(self, steps: int, last: Expr = ONE) -> tuple[list[Expr], list[Expr]]:
-        # Steps are finest at both ends, where a strength is most often steep.
-        damages = [last * share for share in (1 - np.cos(np.linspace(0, np.pi, steps + 1))) / 2]
+        return self._with_strengths([last * share for share in _graded(steps)])
+
+    def _with_strengths(self, damages: list[Expr]) -> tuple[list[Expr], list[Expr]]:
+        """Rising damages, with both sides of each step in the strength among them, and the strength at each."""
+        assert self.residual_strength is not None
+        turns = switches(self.residual_strength, DAMAGE, lambda damage: damage, ONE)
+        damages = inserted(damages, [turn + side for turn in turns for side in (-1e-10, 1e-10)])
         return damages, [self._strength_at(damage) for damage in damages]
 
-    def course(self, load: Load, log_lift: Expr, peak: Expr | None, steps: int, *, traced: bool = False) -> Course:
-        log_mean_life = log_of(self._critical) - load.spectrum.log_sum(self.law, log_lift)
-        mean_life, excess = exp(clip(log_mean_life, -LONGEST_LOG, LONGEST_LOG)), load.excess(self.law, log_lift)
+    def _damages_at_peaks(self, peaks: Peaks, life: Expr, steps: int) -> list[Expr]:
+        """Nodes within the design life, which alone decide pf: at each peak if they are few. Then some to the end."""
+        if peaks.count.is_constant and (count := max(peaks.count.value, 1.0)) <= 4 * steps:
+            damages = [minimum(k / count / life, 1.0) for k in range(math.ceil(count) + 1)]
+        else:
+            damages = [share * minimum(1 / life, 1.0) for share in _graded(steps)]
+        last = damages[-1]
+        return damages + [1 - (1 - last) * (1 - share) for share in _graded(_FEWEST_STEPS)[1:]]
+
+    def course(self, load: Load, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> Course:
+        gap, excess = load.log_gap(self.law), load.excess(self.law, ZERO, self.fineness)
+        log_mean_life = log_of(self._critical) - load.spectrum.log_sum(self.law, load.lifted(self.law))
+        even_life = exp(clip(log_mean_life, -LONGEST_LOG, LONGEST_LOG)) / pace(excess)
         first = [] if is_positive(self._critical) else [MARGIN_SCALE / at_medians(self._critical) * self._critical]
-        margin = log_life = scattered(log_mean_life, excess)
-        last, overloaded = ONE, ZERO
-        if peak is not None:
+        log_life = scattered(log_mean_life, excess)
+        margins, last, overloaded = [log_life], ONE, ZERO
+        if isinstance(peak, Expr):
             unit = MARGIN_SCALE / (abs(at_medians(self._strength_at(0.0))) or 1.0)
             first.append(unit * (self._strength_at(0.0) - peak))
             overloaded = self._strength_at(1.0) <= peak
             last = where(overloaded, first_root(lambda damage: self._strength_at(damage) <= peak, ZERO, ONE), 1.0)
             log_life = scattered(log_mean_life + log_of(last), excess)
-            reached = minimum(maximum(1 + excess, 0) / mean_life, 1.0)
-            margin = minimum(margin, unit * (self._strength_at(reached) - peak))
-        if not (traced and self.has_strength):
-            return Course(margin, log_life, overloaded, first, excess)
-        damages, strengths = self.strength_nodes(steps, last)
-        tracks = {"residual_strength": strengths}
-        return Course(margin, log_life, overloaded, first, excess, [damage * mean_life for damage in damages], tracks)
+            margins.append(unit * (self._strength_at(minimum(1 / even_life, 1.0)) - peak))
+        life = where(gap > 0, NEVER, even_life)
+        if isinstance(peak, Peaks):
+            damages, strengths = self._with_strengths(self._damages_at_peaks(peak, life, steps))
+        elif traced and self.has_strength:
+            damages, strengths = self.strength_nodes(steps, last)
+        else:
+            return Course(margins, log_life, gap, overloaded, first)
+        times = [damage * life for damage in damages]
+        return Course(margins, log_life, gap, overloaded, first, times, {"residual_strength": strengths})
 
     def own_findings(self, largest: float, damage: float) -> Findings:
         if self.by_level:
@@ -149,6 +186,11 @@ class Fatigue(LifeModel):
         if isinstance(self.curve, SNCurve) and self.curve.standard and self.curve.shift is None:
             notes.append("A standard's curve lies below the mean of the tests; shift and scatter make it a random one.")
         return Findings(details={"damage": damage, "sn_curve": curve}, notes=tuple(notes))
+
+
+def _graded(steps: int) -> Floats:
+    """Shares from 0 to 1, closest at both ends, where a strength is most often steep."""
+    return (1 - np.cos(np.linspace(0, np.pi, steps + 1))) / 2
 
 
 def read_factors(name: str, entries: Any, keys: tuple[str, ...], model: LifeModel) -> list[Expr]:

@@ -2,62 +2,98 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mcsim.expressions.graph import Expr, apply, clip, maximum, symbol, where
-from mcsim.expressions.tables import tabulated
-from mcsim.models.fatigue.graphs import TINY, ZERO, exp, growth, log_of
+import numpy as np
+
+from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, symbol, walk, where
+from mcsim.expressions.tables import SetUpFunction, Table, tabulated
+from mcsim.models.fatigue.graphs import TINY, ZERO, broken_line, exp, growth, log_of
+from mcsim.models.fatigue.range_laws import atoms
 from mcsim.variables.law import Law
 
 #: The input for the normal number that decides which peak, if any, is too high.
 PEAK_INPUT = "u[peaks]"
-_REACH = 25.0
+# Levels are kept within this many standard deviations, so ln hazard changes by less than the second number.
+_REACH, _STEEPEST = 25.0, 330.0
+_ROUNDING = 1e-12
 
 
 class Overload(NamedTuple):
-    #: The time of failure over the design life; the end of the path if no peak was too high.
-    time: Expr
+    #: Negative if a peak of the design life is too high. The strength is taken to stay as it is at the path's end.
+    margin: Expr
+    #: ln of that peak's time over the design life, and whether it comes before the path ends.
+    log_time: Expr
     happens: Expr
     #: The hazard of the undamaged detail, over the hazard at the moment of failure.
     intact_share: Expr
-    #: Negative if the first peak is too high.
-    first_margin: Expr
 
 
 def _log_hazard(z: Expr) -> Expr:
     return apply("log", -apply("log_ndtr", z))
 
 
+def _peaks_before(place: Expr) -> Expr:
+    """How many of the peaks 0, 1, 2, ... come before this place."""
+    return -apply("floor", place * (_ROUNDING - 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """`count` independent peaks, spread evenly over the design life, the first at its start."""
+    """Independent peaks at 0, 1 / count, 2 / count, ... of the design life."""
 
     law: Law
     count: Expr
 
     def overload(self, times: Sequence[Expr], strengths: Sequence[Expr]) -> Overload:
-        """The first peak above the strength, which is given at rising times.
+        """The first peak that reaches the strength, which is given at rising times.
 
-        The chance to survive is exp(-H), with H the sum of -ln P(peak < strength) over the peaks so far. So failure
-        comes when H reaches one exponential variable. Between the nodes the hazard is taken as exponential in time.
+        The chance to survive is exp(-H), with H the sum of h = -ln P(peak < strength) over the peaks so far. So failure
+        comes when H reaches one exponential variable. Between two nodes ln h is taken as linear in time, so that the
+        peaks there add up as a geometric series, however many they are.
         """
-        levels = [clip(self.law.to_normal(strength), -_REACH, _REACH) for strength in strengths]
-        log_count = log_of(maximum(self.count, 1.0))
-        log_rates = [log_count + tabulated(_log_hazard, level) for level in levels]
+        count = maximum(self.count, 1.0)
+        levels = [clip(self.law.to_normal(each - _ROUNDING * abs(each)), -_REACH, _REACH) for each in strengths]
+        logs = [tabulated(_log_hazard, level) for level in levels]
+        places = [count * time for time in times]
+        nodes = list(zip(places, map(_peaks_before, places), logs, strict=True))
         limit = exp(tabulated(_log_hazard, symbol(PEAK_INPUT)))
-        reached = ZERO
-        last: tuple[Expr, ...] = ()
-        for (start, log_rate), (end, next_rate) in itertools.pairwise(zip(times, log_rates, strict=True)):
-            width, rise = end - start, next_rate - log_rate
-            step = (reached, start, width, log_rate, rise)
-            last = tuple(where(reached < limit, a, b) for a, b in zip(step, last, strict=True)) if last else step
-            reached = reached + width * exp(log_rate) * growth(rise, 1.0)
-        before, start, width, log_rate, rise = last
-        steady = (limit - before) / maximum(width * exp(log_rate), TINY)
-        part = clip(where(abs(rise) < 1e-9, steady, apply("log1p", maximum(rise * steady, -1.0)) / rise), 0.0, 1.0)
+        # A series is H before it, the number of its first peak, ln h of that peak, and the rise of ln h a peak.
+        reached, series = ZERO, []
+        for (start, first, log_start), (end, after, log_end) in itertools.pairwise(nodes):
+            rise = (log_end - log_start) / maximum(end - start, TINY)
+            log_first = log_start + rise * clip(first - start, 0.0, end - start)
+            rise = clip(rise, -_STEEPEST, _STEEPEST)
+            series.append((reached, first, log_first, rise))
+            reached = reached + exp(log_first) * growth(rise, after - first) / growth(rise, 1.0)
+        series.append((reached, nodes[-1][1], logs[-1], ZERO))
+        fatal: Sequence[Expr] = series[0]
+        for each in series[1:]:
+            fatal = [where(each[0] < limit, a, b) for a, b in zip(each, fatal, strict=True)]
+        before, first, log_first, rise = fatal
+        # H reaches the limit after so many peaks of that series. The fraction makes the margin continuous.
+        steady = (limit - before) * exp(-log_first) * growth(rise, 1.0)
+        peaks = where(abs(rise * steady) < 1e-12, steady, apply("log1p", maximum(rise * steady, _ROUNDING - 1)) / rise)
+        earlier = maximum(_peaks_before(peaks) - 1, 0.0)
         happens = reached >= limit
-        share = happens * exp(clip(log_rates[0] - log_rate - rise * part, -700.0, 0.0))
-        return Overload(start + part * width, happens, share, levels[0] - symbol(PEAK_INPUT))
+        share = happens * exp(clip(logs[0] - log_first - rise * earlier, -700.0, 0.0))
+        margin = log_of((first + peaks) / _peaks_before(count))
+        return Overload(margin, apply("log", (first + earlier) / count), happens, share)
+
+
+def with_compiled_levels(law: Law) -> Law:
+    """The law, with a table for `to_normal` where that is a Python function, as for empirical and SciPy laws."""
+    graph = law.to_normal(symbol("x"))
+    if inputs_of(graph) != {"x"} or not any(isinstance(node.value, SetUpFunction) for node in walk([graph])):
+        return law
+    values, levels = atoms(law)
+    scale, levels = 30 / (np.abs(values).max() or 1.0), np.clip(levels, -_REACH, _REACH)
+    if law.discrete:
+        table = Table.of_steps(scale * values, np.append(-_REACH, levels))
+    else:
+        table = broken_line(scale * values[::16], levels[::16], _REACH)
+    return dataclasses.replace(law, to_normal=lambda x: table.at(scale * x))

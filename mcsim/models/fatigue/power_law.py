@@ -10,7 +10,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, Operand, as_expr, evaluate, maximum, symbol, where
-from mcsim.models.fatigue.graphs import TINY, ZERO, at_medians
+from mcsim.models.fatigue.graphs import MEDIANS, TINY, ZERO, Point, value_at
 
 NO_THRESHOLD = as_expr(-math.inf)
 
@@ -52,11 +52,11 @@ class PowerLaw:
         slopes, intercepts = (tuple(order * each for each in graphs) for graphs in (self.slopes, self.intercepts))
         return PowerLaw(slopes, intercepts, self.starts, order * self.log_factor)
 
-    def median_rates(self, ranges: Floats) -> Floats:
-        """The rate at each of `ranges`, with the variables at their medians."""
+    def median_rates(self, ranges: Floats, point: Point = MEDIANS) -> Floats:
+        """The rate at each of `ranges`, with the variables at their medians or at another `point`."""
 
         def fixed(graphs: tuple[Expr, ...]) -> tuple[Expr, ...]:
-            return tuple(graph if graph.is_constant else as_expr(at_medians(graph)) for graph in graphs)
+            return tuple(graph if graph.is_constant else as_expr(value_at(graph, point)) for graph in graphs)
 
         law = PowerLaw(fixed(self.slopes), fixed(self.intercepts), fixed(self.starts), *fixed((self.log_factor,)))
         with np.errstate(over="ignore"):

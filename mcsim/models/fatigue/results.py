@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.models.fatigue.graphs import at_medians, exp
-from mcsim.models.fatigue.lives import LONGEST_LOG, Outcomes, effect_on_pf, marginal_width
+from mcsim.models.fatigue.lives import LONG_HISTORY, LONGEST_LOG, Outcomes, marginal_width
 from mcsim.statistics.estimate import Findings, Mode
 from mcsim.statistics.intervals import binomial_limits
 from mcsim.statistics.tally import Proportion, Rate, Tally, binned_sums, counted, weighted_sums
@@ -28,7 +28,6 @@ _LIFE_EDGES = np.linspace(-_REACH, _REACH, 2 * _REACH * _BINS_PER_UNIT + 1)
 _QUANTILES = (0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _SIDE_SAMPLES, _SIDE_WORK, _SIDE_CONFIDENCE = 100_000, 2e7, 0.95
 _CURVE_POINTS, _HISTOGRAM_BINS = 100, 40
-_NOTABLE_TAIL_ERROR = 0.02
 _CAUSES = ("first loading", "overload", "fatigue")
 
 
@@ -38,7 +37,8 @@ def tally_failures(outcomes: Outcomes, weights: Floats | None, error: float) -> 
     log_life = np.minimum(outcomes.log_life[failed], 0)
     w = np.ones(len(failed)) if weights is None else weights[failed]
     first = log_life == -np.inf
-    step = np.where(first, 0, np.maximum(np.ceil(np.exp(log_life) * _STEPS), 1)).astype(np.intp)
+    # A peak may fall exactly on one of the TIMES.
+    step = np.where(first, 0, np.maximum(np.ceil(np.exp(log_life) * _STEPS - 1e-9), 1)).astype(np.intp)
     overloaded = ~first & (False if outcomes.overloaded is None else outcomes.overloaded[failed] > 0)
     tally = {
         "by_time": binned_sums(step, _STEPS + 1, w).cumsum(axis=1),
@@ -81,14 +81,7 @@ def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
     if "intact" in tally:
         found += _sensitivity(model, tally)
     if "marginal" in tally and course.value[-1] > 0:
-        found += _long_history_error(model.lives.error, tally, rate)
-    if (error := model.lives.tail_error(float(course.value[-1]))) > _NOTABLE_TAIL_ERROR:
-        size = f"roughly {100 * error:.0f} %" if error < 0.5 else "half or more"
-        warning = (
-            f"failure lies far in the tail of the damage sum, whose law is fitted to three moments: "
-            f"pf may be off by {size}, which the interval leaves out"
-        )
-        found += Findings(warnings=(warning,))
+        found += _long_history_error(model.lives.error, model.fixed_errors(tally, rate).get(LONG_HISTORY, 0.0))
     return found
 
 
@@ -107,8 +100,7 @@ def _sensitivity(model: LifeModel, tally: Tally) -> Findings:
     )
 
 
-def _long_history_error(error: float, tally: Tally, rate: Rate) -> Findings:
-    effect = effect_on_pf(error, tally, rate)
+def _long_history_error(error: float, effect: float) -> Findings:
     note = (
         f"The mean damage comes from one long simulated history, with a standard error of {100 * error:.2g} %. "
         f"That is {100 * effect:.2g} % of pf, which the interval includes."

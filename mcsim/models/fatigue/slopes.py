@@ -30,18 +30,20 @@ def slope_span(m: Expr) -> tuple[float, float]:
     return float(slopes.min()), float(slopes.max()) + 1e-9
 
 
-def moment_series(ranges: Floats, counts: Floats, span: tuple[float, float], *, smooth: bool) -> Floats:
-    """Chebyshev coefficients over the span of m, a row each, for rising ranges.
+def moment_series(ratios: Floats, counts: Floats, span: tuple[float, float], *, smooth: bool) -> Floats:
+    """Chebyshev coefficients over the span of m, a row each.
 
-    Column j is the series of ln(sum of n (S / largest)^m), over the ranges from the j-th up; if they are a
-    `smooth` grid, the j-th counts half.
+    Column j is the series of ln(sum of n ratio^m) over the first j + 1 ratios; if they are a `smooth` grid, the last
+    of those counts half.
     """
-    log_ratios, terms = np.log(ranges / ranges[-1])[::-1], _FEWEST_TERMS
+    terms = _FEWEST_TERMS
     while True:
         points = chebyshev.chebpts1(terms)
         slopes = np.interp(points, (-1, 1), span)
-        parts = counts[::-1] * np.exp(np.outer(slopes, log_ratios))
-        sums = np.log(np.cumsum(parts, axis=1) - smooth * parts / 2)[:, ::-1]
+        parts = np.log(counts) + np.outer(slopes, np.log(ratios))
+        sums = np.logaddexp.accumulate(parts, axis=1)
+        if smooth:
+            sums += np.log1p(-np.exp(parts - sums) / 2)
         series = np.linalg.inv(chebyshev.chebvander(points, terms - 1)) @ sums
         needed = 1 + np.flatnonzero(np.abs(series).max(axis=1) > _TOLERANCE).max(initial=0)
         if needed <= terms - 2 or terms == _MOST_TERMS:
