@@ -7,10 +7,11 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import fft, stats
+from scipy import fft, integrate, stats
 
 import mcsim
 from mcsim import Blocks, Exceedance, GaussianProcess, Gumbel, Normal, Oscillator, Pulses, Record, Renewal, Traffic
+from mcsim.statistics.tally import Proportion
 from support import CASES, assert_near, reference
 
 UNIT = Normal(0, 1)
@@ -83,6 +84,80 @@ def test_parameters_that_depend_on_variables_and_time():
 def test_random_duration():
     model = Exceedance("1 - W", {"T": mcsim.Exponential(mean=2)}, {"W": Pulses(rate=0.1, intensity=2)}, duration="T")
     assert_near(crude(model), 0.2 / 1.2)
+
+
+@pytest.mark.parametrize(("method", "rate"), [("crude", 0.02), ("crude", 1.5), ("conditional", 1e-7)])
+def test_the_figures_over_time_of_a_life_of_random_length(method, rate):
+    loads = {"W": Pulses(rate=1 if rate < 1 else 4, intensity=UNIT)}
+    level = stats.norm.isf(rate / loads["W"].rate)
+    model = Exceedance(f"{level} - W", {"T": mcsim.Uniform(low=20, high=80)}, loads, duration="T")
+    result = mcsim.simulate(model, method=method, samples=40_000, seed=1, n_jobs=1)
+    t = np.linspace(0, 80, 8001)
+    at_risk = integrate.cumulative_trapezoid(np.minimum((80 - t) / 60, 1) * np.exp(-rate * t), t, initial=0)
+    assert result.time_to_failure["mean_time_survived"] == pytest.approx(at_risk[-1], rel=0.02 if rate > 1 else 0.012)
+    curve, hazard = result.pf_over_time, {key: np.array(each, float) for key, each in result.hazard.items()}
+    assert np.allclose(curve["pf"], rate * np.interp(curve["t"], t, at_risk), atol=0.03 * result.pf)
+    seen = hazard["rate"] > 0
+    assert seen[-1] == (rate < 1) and np.all(abs(hazard["rate"] - rate)[seen] < (hazard["high"] - hazard["low"])[seen])
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        Pulses(rate=2, intensity="1 + sqrt(t)", duration=3),
+        Pulses(rate=2, intensity=1, duration="3 + sqrt(t)"),
+        Traffic(rate=2, weight="1 + t**0.3", influence={"x": [0, 3], "y": [1, 1]}),
+    ],
+)
+def test_loads_under_way_at_the_start_have_the_law_of_the_start(load):
+    assert_near(crude(Exceedance("8.5 - W", {}, {"W": load}, duration=1e-20), 5000), stats.poisson.sf(8, 6))
+
+
+@pytest.mark.parametrize(
+    "g", ["R - A - B", "R * (1 - 0.03 * t) - A * B", "R - 0.02 * t**2 - A - B", "min(R, 6 - 0.4 * t) - A - B * t / 9"]
+)
+def test_lives_side_by_side_agree_with_single_ones(g):
+    def run(flip):
+        loads = {"A": Blocks(interval=4, intensity=UNIT, flip=flip), "B": Blocks(interval=2.5, intensity=UNIT)}
+        return crude(Exceedance(g, {"R": Normal(3, 0.3)}, loads, duration=9), 40_000)
+
+    fast, general = run(0), run(1e-300)
+    assert np.allclose(fast.pf_over_time["pf"], general.pf_over_time["pf"], atol=4 * math.sqrt(2) * fast.std_error)
+
+
+@pytest.mark.parametrize(("time", "size"), [(1e9, 1e12), (1e-7, 1e-12)])
+@pytest.mark.parametrize(
+    "g", ["X + W + M", "Y * exp(-t / T) + L", "Z * (abs(t / T - 0.3) < 0.01) + L", "abs(M) * t / T"]
+)
+def test_units_change_nothing(g, time, size):
+    def least_margins(time, size):
+        loads = {
+            "X": GaussianProcess(std=size, spectrum={"hz": [0.1 / time, 0.5 / time], "density": [1, 1]}),
+            "Y": Oscillator(omega=3 / time, zeta=0.05, s0=size**2 / time**3),
+            "Z": GaussianProcess(std=size, correlation={"name": "exponential", "time": 0.97 * time}),
+            "L": Blocks(interval=3 * time, intensity=Normal(0, size)),
+            "W": Pulses(rate=0.7 / time, intensity=Normal(0, size), duration=0.1 * time),
+            "M": Traffic(rate=0.4 / time, weight=Normal(0, size), span=4, speed=1 / time),
+        }
+        model = Exceedance(f"{3 * size} - ({g})", {"T": 20.1 * time}, loads, duration="T")
+        return next(model.lives.blocks(mcsim.stream.Stream(1), 200))[1] / size
+
+    assert np.allclose(least_margins(time, size), least_margins(1, 1), atol=1e-3)
+
+
+def test_the_loads_have_their_share_of_the_importance():
+    model = Exceedance("R - Q", {"R": Normal(10, 3)}, {"Q": Blocks(interval=1, intensity=Normal(0, 4))}, duration=1)
+    result = mcsim.simulate(model, method="crude", samples=300_000, seed=1, n_jobs=1, sensitivities=True)
+    assert {row["name"]: row["importance"] for row in result.sensitivities} == pytest.approx(
+        {"R": 0.36, "Q": 0.64}, abs=0.04
+    )
+
+
+def test_the_bias_of_gaussian_steps_is_in_the_interval_once_it_can_matter():
+    model = Exceedance("2.5 - X", {}, {"X": BAND}, duration=1.5)
+    assert "fixed_errors" not in crude(model, 10_000).details
+    precise = Proportion(0.03, 3e-6, 0.03, 0.03)
+    assert 1e-4 < sum(model.fixed_errors({"pf": None}, lambda _: precise).values()) < 0.01
 
 
 def test_pulses_on_a_sustained_load():

@@ -64,7 +64,8 @@ def test_intervals_cover():
 def test_sensitivity_to_the_strength():
     result = rare(Exceedance("R - W", {"R": Normal(7, 1)}, SPIKES, duration=1), samples=20_000, sensitivities=True)
     # pf is Phi(-7 / sqrt(2)), whose logarithm falls by 3.63 for each unit of the mean.
-    assert result.sensitivities[0]["d_mean"] / result.pf == pytest.approx(-3.63, rel=0.05)
+    (strength,) = (row for row in result.sensitivities if row["name"] == "R")
+    assert strength["d_mean"] / result.pf == pytest.approx(-3.63, rel=0.05)
 
 
 def test_certain_and_impossible_failure():

@@ -11,7 +11,7 @@ from mcsim_kernels.histories.layout import (
     EXPRESSION,
     RESULT,
     ROUGH,
-    STRAIGHT,
+    UNEVEN,
     Floats,
     Walker,
 )
@@ -61,7 +61,7 @@ def _gather_peaks(samples: Floats, end: int, space: Floats) -> int:
 def next_sharp_points(w: Walker, space: Floats) -> int:
     """`next_points`, with the peaks of a smooth path on an even grid about five times as exact."""
     count = next_points(w)
-    if w.status[CURVED] and not (w.status[STRAIGHT] or w.status[ROUGH]):
+    if w.status[CURVED] and not (w.status[UNEVEN] or w.status[ROUGH]):
         samples, values = w.registers[w.programs[EXPRESSION, RESULT]], w.points[VALUES]
         found = _gather_peaks(samples, w.status[COUNT] - _REACH, space)
         for k in range(uint64((found + _VECTOR - 1) // _VECTOR * _VECTOR)):

@@ -11,11 +11,13 @@ from mcsim_kernels.histories.layout import (
     CHUNK,
     DURATION,
     PARAMETERS,
+    TILTED,
     Floats,
     Walker,
     run_program,
 )
 from mcsim_kernels.histories.linking import FLOAT, INTEGER, NOTHING, VECTOR, linked
+from mcsim_kernels.histories.tilting import TILT_COLUMNS, tilt_draws
 from mcsim_kernels.jit import inline
 from mcsim_kernels.random import fill_normal, fill_uniform
 
@@ -32,6 +34,8 @@ def draw_normals(w: Walker, out: Floats, count: int) -> None:
 
 @linked(NOTHING, INTEGER, VECTOR, VECTOR, VECTOR, INTEGER)
 def apply_law(w: Walker, law: int, normals: Floats, times: Floats, out: Floats, count: int) -> None:
+    if w.status[TILTED]:
+        tilt_draws(w.state, w.extra[(law - w.status[TILTED]) * TILT_COLUMNS :], normals, times, count)
     for i in range(uint64(count)):
         w.scratch[0, i], w.scratch[1, i] = normals[i], times[i]
     values = w.scratch[run_program(w, law, w.scratch, (count + 7) // 8 * 8)]

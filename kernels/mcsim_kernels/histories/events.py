@@ -84,7 +84,9 @@ def _refill_blocks(w: Walker, j: int) -> int:
     if flip > 0.0 or sign < 0.0:
         for i in range(count):
             values[i] *= sign
-            sign = -sign if next_uniform(w.state) < flip else sign
+            if next_uniform(w.state) < flip:
+                sign = -sign
+                w.memory[j, ARRIVED] += 1.0  # for blocks, the number of flips
         w.memory[j, _SIGN] = sign
     return count
 

@@ -35,7 +35,13 @@ AT_POINTS, BUFFER_ROWS = 6, 16
 # Columns of `programs`. The inputs are LEAD rows that the caller fills, then the columns of the life in `feeds`.
 FIRST_CODE, LAST_CODE, FIRST_FEED, FEEDS, LEAD, RESULT, SECOND_RESULT = range(7)
 # The first programs: the expression of (t, sources), and its least value on a bridge between two points.
-EXPRESSION, EXCURSION = range(2)
+# The gauges and the switches of `refining` follow.
+EXPRESSION, EXCURSION, FIRST_GAUGE = range(3)
+# Rows of `points` after the first five: the time and the t of the walk's last point; the work space of `refining`;
+# and the chunk that it holds, whose t is followed by a row for each source.
+LAST_POINT, LISTED, HELD_TIMES, HELD_CLOCKS = 5, 6, 16, 17
+#: The most parts that `refining` cuts a step in at once.
+MOST_PARTS = CHUNK // 2
 # The first columns of a life: its length, the steps of its even grid, and the points expected in it.
 DURATION, STEPS, POINTS = range(3)
 # Entries of `status`: constants, then the place that the walk has reached.
@@ -46,8 +52,15 @@ CORNERED = 3  # whether a minimum can lie at a corner or a step
 ROUGH = 4
 NUDGED = 5  # whether the expression has a step in t
 AIMED = 6  # the column of the life that holds its target, or 0; see `aiming`
-GRID, COUNT, ENDED, OVERFLOW = range(7, 11)
-STATUS_ENTRIES = 11
+UNEVEN = 7  # whether some points lie off the even grid
+REFINED = 8  # whether `refining` has points to add; the next eight are its plan
+FIRST_MARK, SMOOTH_MARKS, END_OF_MARKS = range(9, 12)  # columns of the life, a time and a period for each mark
+FIRST_SWITCH, END_OF_SWITCHES = range(12, 14)  # programs
+DIPS = 14  # whether a switch can cross zero and come back within a step
+FEWEST_PARTS, PARTS = range(15, 17)
+TILTED = 17  # the program of the first law, if the draws are tilted, or 0; see `tilting`
+GRID, COUNT, ENDED, OVERFLOW, HELD_POINTS, HELD_LAST = range(18, 24)
+STATUS_ENTRIES = 24
 
 
 class Walker(NamedTuple):
@@ -68,7 +81,7 @@ class Walker(NamedTuple):
     #: The chunk: a row for t, one for each source, and the tape's own.
     registers: Floats
     scratch: Floats
-    #: Rows: the chunk's times; times and values with four earlier points; then those that `next_points` gives.
+    #: Rows: the chunk's times; times and values with four earlier points; those that `next_points` gives; more.
     points: Floats
 
 

@@ -22,10 +22,10 @@ def search_in_step(
     """Fill the rows of `found` with each life's least margin, and the first time that it is at or below zero.
 
     The tape's inputs are a normal number for each load, then the start and the end of a stretch without a change;
-    its `rows` are the margins at those two times. `span` is (duration, tie, nudge), as in `walk`.
+    its `rows` are the margins at those two times. `span` is (duration, tie, the step of an even grid).
     The third row of `found` is work space.
     """
-    duration, tie, nudge = span
+    duration, tie, step = span
     count: int = found.shape[1]
     loads, timed = intervals.size, 0 if rows[0] == rows[1] else count
     least, first, drawn = found[0], found[1], found[2]
@@ -33,14 +33,14 @@ def search_in_step(
         least[i], first[i], drawn[i] = np.inf, np.inf, 0.0
     now, opening, closing = 0.0, registers[rows[0]], registers[rows[1]]
     while now < duration - tie:
-        until = duration
+        until = min(duration, (np.floor((now + tie) / step) + 1.0) * step)
         for j in range(loads):
             if drawn[j] * intervals[j] <= now + tie:
                 fill_normal(state, registers[j])
                 drawn[j] += 1.0
             until = min(until, drawn[j] * intervals[j])
         for i in range(uint64(timed)):
-            registers[loads, i], registers[loads + 1, i] = now + nudge * (now > 0.0), until - nudge
+            registers[loads, i], registers[loads + 1, i] = now, until
         run_tape(tape, registers, count)
         for i in range(uint64(count)):
             margin, low = opening[i], least[i]

@@ -10,16 +10,18 @@ from mcsim_kernels.histories.layout import (
     DURATION,
     ENDED,
     EXPRESSION,
+    PARTS,
     RESULT,
     ROUGH,
     SECOND_RESULT,
     STEPS,
-    STRAIGHT,
+    UNEVEN,
     Floats,
     Walker,
 )
 from mcsim_kernels.histories.linking import INTEGER, linked
-from mcsim_kernels.histories.walk import next_chunk, start_life
+from mcsim_kernels.histories.refining import next_fine_chunk
+from mcsim_kernels.histories.walk import start_life
 from mcsim_kernels.jit import lean_kernel, subroutine
 
 #: The rows of `points` that `next_points` fills.
@@ -73,7 +75,7 @@ def _lift_rough_peaks(w: Walker, first: int, out: Floats, count: int) -> None:
 def next_points(w: Walker) -> int:
     """Put the next points in w.points[TIMES] and w.points[VALUES]; returns their number, 0 once the life is over."""
     previous = w.status[COUNT]
-    count = next_chunk(w)
+    count = next_fine_chunk(w)
     if count == 0:
         return 0
     # Each point waits for two more, so that its neighbours on both sides are known.
@@ -92,10 +94,10 @@ def next_points(w: Walker) -> int:
         out_times[i], out[i] = t[i + uint64(2)], y[i + uint64(2)]
     if w.status[ROUGH]:
         _lift_rough_peaks(w, first, out, given)
-    elif w.status[CURVED] and w.status[STRAIGHT]:
+    elif w.status[CURVED] and w.status[UNEVEN]:
         _lift_uneven_peaks(t, y, out, given)
     elif w.status[CURVED]:
-        _lift_even_peaks(t, y, out, given, w.life[DURATION] / w.life[STEPS])
+        _lift_even_peaks(t, y, out, given, w.life[DURATION] / (w.life[STEPS] * w.status[PARTS]))
     return given
 
 
@@ -107,7 +109,7 @@ def read_path(w: Walker, life: Floats, fresh: bool, raw: bool, out: Floats) -> i
     """
     if fresh:
         start_life(w, life)
-    count = next_chunk(w) if raw else next_points(w)
+    count = next_fine_chunk(w) if raw else next_points(w)
     values = w.registers[w.programs[EXPRESSION, RESULT]] if raw else w.points[VALUES]
     for i in range(count):
         out[0, i], out[1, i] = w.points[0 if raw else TIMES, i], values[i]

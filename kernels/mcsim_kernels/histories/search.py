@@ -17,19 +17,24 @@ from mcsim_kernels.histories.layout import (
     ENDED,
     EXCURSION,
     EXPRESSION,
+    HELD_LAST,
+    HELD_POINTS,
+    HELD_TIMES,
     KIND,
     OSCILLATOR,
+    REFINED,
     RESULT,
     ROUGH,
     SECOND_RESULT,
     SLOPED,
     SPECTRAL,
-    STRAIGHT,
+    UNEVEN,
     Floats,
     Walker,
     run_program,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, linked
+from mcsim_kernels.histories.refining import hold_chunk, refine_chunk
 from mcsim_kernels.histories.vectors import LANES, below, least, lesser, load, splat, store
 from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
@@ -204,8 +209,7 @@ def _first_at_most(y: Floats, level: float) -> int:
 
 
 @linked(NOTHING, INTEGER, VECTOR)
-def search_chunk(w: Walker, count: int, found: Floats) -> None:
-    """Bring `found` up to date with the walker's chunk; found[LEAST] becomes NaN if the expression does."""
+def _search_points(w: Walker, count: int, found: Floats) -> None:
     y, t = w.registers[w.programs[EXPRESSION, RESULT]], w.points[0]
     last, end = splat(y[count - 1]), splat(t[count - 1])
     for i in range(count, count + 4 * LANES, LANES):
@@ -224,12 +228,29 @@ def search_chunk(w: Walker, count: int, found: Floats) -> None:
         at = _first_at_most(y, 0.0)
         back = y[at] / (y[at] - y[at - 1]) if at and t[at] > t[at - 1] and w.status[SLOPED] else 0.0
         found[FIRST] = t[at] - back * (t[at] - t[at - 1]) if 0.0 < back <= 1.0 else t[at]
-    if w.status[CURVED] and (w.status[CORNERED] or w.status[STRAIGHT] or w.status[ROUGH]):
+    if w.status[CURVED] and (w.status[CORNERED] or w.status[UNEVEN] or w.status[ROUGH]):
         _search_uneven(w, count, found)
     elif w.status[CURVED]:
         _search_even(w, count, found)
     if w.status[ROUGH]:
         _search_rough(w, count, found)
+
+
+@subroutine
+def search_chunk(w: Walker, count: int, found: Floats) -> None:
+    """Bring `found` up to date with the walk's chunk; found[LEAST] becomes NaN if the expression does.
+
+    The chunk's times stay as they are, but the registers may not.
+    """
+    if not w.status[REFINED]:
+        _search_points(w, count, found)
+        return
+    hold_chunk(w, count)
+    while w.status[HELD_POINTS] and not math.isnan(found[LEAST]):
+        _search_points(w, refine_chunk(w), found)
+    w.status[ENDED] = w.status[HELD_LAST]
+    for i in range(uint64(count)):
+        w.points[0, i] = w.points[HELD_TIMES, i]
 
 
 @inline

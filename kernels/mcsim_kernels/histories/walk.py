@@ -23,6 +23,9 @@ from mcsim_kernels.histories.layout import (
     FILLED,
     GRID,
     HEAD,
+    HELD_POINTS,
+    LAST_POINT,
+    LISTED,
     NUDGED,
     SCORE,
     SCORE_SLOPE,
@@ -50,7 +53,9 @@ def start_life(w: Walker, life: Floats) -> None:
     """Begin a fresh history, for one row of `History.lives`."""
     for k in range(life.size):
         w.life[k] = life[k]
-    w.status[GRID], w.status[COUNT], w.status[ENDED] = 1, 0, 0
+    w.status[GRID], w.status[COUNT], w.status[ENDED], w.status[HELD_POINTS] = 1, 0, 0, 0
+    for row in (LAST_POINT, LISTED, LISTED + 1):
+        w.points[row, 0] = w.points[row, 1] = 0.0
     for j in range(w.sources.shape[0]):
         if j < w.status[STRAIGHT]:
             start_events(w, j)
@@ -125,13 +130,10 @@ def _add_run(w: Walker, j: int, n: int, until: float, nudge: float) -> int:
 @subroutine
 def _merge(w: Walker) -> int:
     """Fill in the times and the straight sources; returns the number of points."""
-    end, straight, last = w.life[DURATION], uint64(w.status[STRAIGHT]), w.status[COUNT] - 1
+    end, straight = w.life[DURATION], uint64(w.status[STRAIGHT])
     step, tie, gridded = end / w.life[STEPS], TIE * end, w.life[STEPS] > 1.0
     nudge = 4.0 * tie * w.status[NUDGED]
-    if last < 0:
-        _add_point(w, np.int64(0), 0.0, 0.0)
-    else:
-        _add_point(w, np.int64(0), w.points[0, last], w.registers[0, last] - w.points[0, last])
+    _add_point(w, np.int64(0), w.points[LAST_POINT, 0], w.points[LAST_POINT, 1] - w.points[LAST_POINT, 0])
     n: Any = np.int64(1)
     while n < CHUNK - 1:
         time, second, soonest = end, end, 0
@@ -179,6 +181,7 @@ def next_chunk(w: Walker) -> int:
     if w.status[ENDED]:
         return 0
     count = w.status[COUNT] = _merge(w)
+    w.points[LAST_POINT, 0], w.points[LAST_POINT, 1] = w.points[0, count - 1], w.registers[0, count - 1]
     for j in range(w.status[STRAIGHT], w.sources.shape[0]):
         fill_gaussian(w, j, count)
     run_program(w, EXPRESSION, w.registers, count)

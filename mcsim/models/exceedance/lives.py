@@ -12,13 +12,15 @@ from mcsim.expressions.graph import Expr, inputs_of, substitute, symbol
 from mcsim.expressions.program import Program
 from mcsim.models.processes import History
 from mcsim.models.processes.base import DRAW, TIME
-from mcsim.models.processes.structure import hoisted
+from mcsim.models.processes.structure import curvature, hoisted
 from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.lockstep import search_in_step
 from mcsim_kernels.histories.search import FINDINGS, FIRST, LEAST, search_lives
 from mcsim_kernels.lanes import GROUP
 
+#: The equal parts of a life at whose ends pf is reported.
+TIME_BINS = 100
 _END = "(end)"
 _WIDTH, _MOST_CHANGES = 512, 1e5
 
@@ -27,10 +29,11 @@ class _InStep:
     """Lives side by side, for blocks that change at fixed times in a margin that is least at the ends of a block."""
 
     def __init__(self, history: History) -> None:
-        self._history, sources, status = history, history.sources, history.status
+        self._history, sources = history, history.sources
         self._intervals = np.array([history.parameters[name][0].value for name in sources])
-        tie = layout.TIE * history.duration.value
-        self._span = (history.duration.value, tie, 4 * tie * float(status[layout.NUDGED]))
+        duration = history.duration.value
+        steps = 1 if all(curvature(history.graph, [TIME])) else TIME_BINS  # only the time of failure needs them
+        self._span = (duration, layout.TIE * duration, duration / steps)
         margin = substitute(
             history.graph, {name: substitute(each.laws[0], {DRAW: symbol(name)}) for name, each in sources.items()}
         )
@@ -45,12 +48,13 @@ class _InStep:
         margins = hoisted(margins, leading, row)
         self._program = Program(margins, [*leading, *(f"({k + 1})" for k in range(len(fixed)))])
         self._fixed = history.joint.program(fixed)
-        changes = float((history.duration.value / self._intervals).max())
+        changes = max(float((duration / self._intervals).max()), steps)
         self.cost = 30 + changes * (0.3 + self._program.cost + len(sources))
 
     @staticmethod
     def suits(history: History) -> bool:
-        if not 0 < len(history.sources) <= _WIDTH or history.status[layout.CURVED] or not history.duration.is_constant:
+        _, concave = curvature(history.graph, [TIME])
+        if not (0 < len(history.sources) <= _WIDTH and concave and history.duration.is_constant):
             return False
         for name, source in history.sources.items():
             if source.kind != layout.BLOCKS or TIME in inputs_of(source.laws[0]):

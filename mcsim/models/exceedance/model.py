@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ from mcsim.models.exceedance.course import Course
 from mcsim.models.exceedance.crossings import crossing_checks
 from mcsim.models.exceedance.instants import instant_checks
 from mcsim.models.exceedance.lives import Lives, sample_path
-from mcsim.models.processes import History, Process, processes_from_table
+from mcsim.models.processes import History, Process, Record, processes_from_table
 from mcsim.statistics.estimate import Bound, Findings
 from mcsim.statistics.tally import Rate, Tally, merge
 from mcsim.stream import AFTERWARDS, Stream
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
     from mcsim.runner.sampler import Sampler
 
 MAX_PATHS = 100
+# Interpolating a Gaussian process lowers pf by up to this fraction, times the square of the barrier in standard
+# deviations. A path has about one peak in this many steps.
+_GAUSSIAN_BIAS, _STEPS_A_PEAK = 1e-4, 10
 
 
 @dataclass(eq=False, kw_only=True, init=False)
@@ -67,7 +71,9 @@ class Exceedance(Model):
                 raise ModelError(f"{name} is a process: give it under processes, not variables")
         super().__post_init__()
         self.paths = _path_count("paths", self.paths)
-        self.history = History(self.g, self.processes, self.joint, self.duration, name="g", least_only=True)
+        self.history = History(
+            self.g, self.processes, self.joint, self.duration, name="g", least_only=True, fineness=self.fineness
+        )
         self.lives = Lives(self.history)
 
     @property
@@ -77,6 +83,24 @@ class Exceedance(Model):
     @property
     def cost(self) -> float:
         return self.lives.cost
+
+    @property
+    def shortcut(self) -> str | None:
+        return self.history.shortcut
+
+    @property
+    def random_loads(self) -> str | None:
+        return ", ".join(name for name, each in self.history.processes.items() if not isinstance(each, Record)) or None
+
+    def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
+        """What lies between the samples of a Gaussian process, once it is a third of the error of sampling."""
+        plan, pf = self.history.resolution, rate(tally["pf"])
+        if not (plan.smooth or plan.rough) or not 0 < pf.value < 1:
+            return {}
+        # By Rice's formula; random variables only lower the barrier that the failures cross.
+        barrier_squared = 2 * math.log(self.history.points / _STEPS_A_PEAK / pf.value)
+        error = _GAUSSIAN_BIAS * barrier_squared * (1 - pf.value)
+        return {"the steps of the Gaussian processes": error} if 3 * error > pf.std_error / pf.value else {}
 
     def margins(self, u: Floats) -> Floats:
         raise ModelError("a load history has no fixed set of random numbers: use the method crude or conditional")

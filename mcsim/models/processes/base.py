@@ -12,7 +12,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, brief, located
-from mcsim.expressions.graph import Expr, as_expr, symbol
+from mcsim.expressions.graph import Expr, as_expr, maximum, symbol
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, required, to_graph
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.scipy_law import as_distribution, is_distribution
@@ -58,7 +58,7 @@ class Source:
     laws: tuple[Expr, ...] = ()
     #: Mean events in unit time.
     event_rate: Expr = field(default_factory=lambda: as_expr(0.0))
-    #: The longest step that resolves it: always for a Gaussian source, else only inside a curved expression.
+    #: The longest step that resolves a Gaussian source.
     step: Expr = field(default_factory=lambda: as_expr(math.inf))
     #: Whether it has a slope between events.
     sloped: bool = False
@@ -101,7 +101,8 @@ def unsigned_parameter(name: str, value: Quantity, scope: Scope) -> Expr:
 
 def law_graph(name: str, intensity: Intensity, scope: Scope) -> Expr:
     """One draw, as a graph of DRAW, of the time t of the draw, and of u."""
-    timed = {**scope, TIME: symbol(TIME)}
+    # A pulse or a vehicle that is under way at the start arrived at t < 0, where its law need not be defined.
+    timed = {**scope, TIME: maximum(symbol(TIME), 0.0)}
     if is_distribution(intensity):
         with located(name):
             return as_distribution(intensity).law(timed).from_normal(symbol(DRAW))

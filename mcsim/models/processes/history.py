@@ -12,8 +12,8 @@ and in a kernel, with `start_life` from mcsim_kernels.histories.walk and the res
 
 - Points come in order, at most CHUNK + 1 at a time, each once, from t = 0 to the duration. The rows are
   overwritten by the next call; the reader may change them. A life may be left unfinished.
-- The path is straight between points, or nearly so. A jump is two points at one time, and an instantaneous pulse
-  three. Values may repeat.
+- The path is straight between points, or nearly so. A jump or a corner is two points at one time, and an
+  instantaneous pulse three. Values may repeat. Only the corners that a Gaussian process makes have no point.
 - The point nearest a smooth peak or trough carries the interpolated extreme, low by about 4e-4 of its height.
   That of a rough process carries its mean overshoot, and the cycles within a step are missing.
 - For an integral over time, use the trapezoidal rule on `history.walker(stream, peaks=False)`, which lifts no peak.
@@ -34,11 +34,12 @@ import numpy as np
 from mcsim.arrays import Flags, Floats, aligned_zeros
 from mcsim.errors import ModelError, brief, located
 from mcsim.expressions.black_box import describe_point
-from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, maximum, substitute, symbol
+from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, substitute, symbol
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph
 from mcsim.models.processes import structure
 from mcsim.models.processes.base import DRAW, TIME, Process, Setting, Source, positive_parameter
+from mcsim.models.processes.resolution import Resolution
 from mcsim.stream import PREPARATION, Stream
 from mcsim.variables.joint import Joint, check_name
 from mcsim_kernels.histories import layout
@@ -53,7 +54,6 @@ MAX_PROCESSES = 200
 _NEXT, _EXCESS = "(next)", "(excess)"
 # Standard deviations of a step: a bridge goes further with probability 4e-6.
 _BRIDGE_REACH = 2.5
-_FEWEST_GAUSSIAN_STEPS = 32
 _PROBED_LIVES = 256
 _BLOCK_NUMBERS, _BLOCK = 1 << 18, 8192
 
@@ -79,8 +79,6 @@ class History:
         fineness: int = 0,
     ) -> None:
         self.name, self.joint, self.fineness = name, joint, fineness
-        #: What the path only approximates, so that a higher `fineness` may change it; None if there is nothing.
-        self.shortcut: str | None = None
         sources = _sources(processes, joint)
         #: The expression, as a graph of t, of the processes by name, and of u.
         self.graph = to_graph(name, expression, history_scope(processes, joint))
@@ -88,16 +86,25 @@ class History:
         used = sorted((each for each in sources if each in inputs_of(self.graph)), key=lambda each: sources[each].kind)
         self.processes = {each: processes[each] for each in used}
         self.sources = {each: sources[each] for each in used}
+        plan = self.resolution = Resolution(
+            self.graph, self.sources, self.duration, self.spread, least_only=least_only, refinement=refinement
+        )
         self.status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
-        #: The steps that the expression's own functions of t need.
-        self.time_steps = 1
-        self.steps = -bins * apply("floor", -refinement * self._plan_grid(least_only) / bins)
-        points = 1 + self.steps + 2 * self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
+        self._plan_reading(least_only)
+        #: What the path only approximates, so that a higher `fineness` may change it; None if there is nothing.
+        self.shortcut = "the steps in time" if (plan.bent or plan.dips) and not plan.rough else None
+        #: The even steps that would show the expression's own functions of t in a typical life.
+        self.time_steps = math.ceil(np.median(self.spread(plan.time_steps)))
+        if plan.uneven and TIME in inputs_of(self.graph):
+            self.time_steps = max(self.time_steps, 512)
+        self.steps = -bins * apply("floor", -plan.steps / bins)
+        events = self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
+        points = 1 + self.steps + 2 * events + plan.points
         #: Steps and events in a typical life.
         self.points = float(np.median(self.spread(points)))
         self._check_length(self.points)
         #: The columns of a life, each with the name of its owner.
-        self._columns: list[tuple[str, Expr]] = [("duration", self.duration), (name, self.steps), (name, points)]
+        self._columns: list[tuple[str, Expr]] = [("duration", self.duration), (name, self.steps), ("", points)]
         #: Each source's parameters, as the kernels take them.
         self.parameters: dict[str, tuple[Expr, ...]] = {}
         #: The column of a life at which each source's parameters begin, and its data.
@@ -123,45 +130,19 @@ class History:
                 "or replace the fastest process by blocks of its largest value in an hour or a year (see max_of)"
             )
 
-    def _plan_grid(self, least_only: bool) -> Expr:
-        """The least number of steps in a life. It also settles how the path is read between points."""
-        graph, sources, status = self.graph, self.sources, self.status
-        smooth = [name for name, source in sources.items() if source.frequency is not None]
-        rough = [name for name, source in sources.items() if source.volatility is not None]
-        sloped = [name for name, source in sources.items() if source.sloped]
-        moving = [TIME, *smooth, *rough, *sloped]
-        convex, concave = structure.curvature(graph, moving)
-        bent = not (concave and (convex or least_only))
-        status[layout.STRAIGHT] = len(sources) - len(smooth) - len(rough)
-        status[layout.SLOPED] = not least_only or bool(inputs_of(graph).intersection(moving))
-        status[layout.CURVED], status[layout.ROUGH] = bent or bool(smooth), bool(rough)
-        status[layout.NUDGED] = any(node.op in structure.STEPPED for node in structure.dependents([graph], [TIME]))
-        needs = [self.duration / sources[name].step for name in smooth + sloped * bent]
-        if TIME in inputs_of(graph) and (bent or not convex):
-            self.time_steps = self._steps_for_time()
-            needs.append(as_expr(self.time_steps))
-        cornered = any(node.op in structure.CORNERED for node in structure.dependents([graph], moving))
-        status[layout.CORNERED] = cornered and not concave
-        if rough:
-            finer = 10.0  # a bridge takes the rest of the expression to be straight
-        elif least_only:
-            finer = 10.0 if structure.can_hide_minimum(graph, moving) else 1.0
-        else:
-            finer = 8.0 if cornered else 2.0 if bent or status[layout.STRAIGHT] else 1.0
-        needs = [finer * need for need in needs] + [self.duration / sources[name].step for name in rough]
-        fewest = _FEWEST_GAUSSIAN_STEPS * finer if smooth or rough else 1
-        return maximum(fewest, *needs)
-
-    def _steps_for_time(self) -> int:
-        stream = Stream(0, PREPARATION, 1)
-        u, draws = stream.normal(self.joint.dimension, 4), stream.normal(1, 4)
-        typical = {
-            name: substitute(source.laws[0], {TIME: 0.0}) if source.laws else source.mean + source.std * symbol(DRAW)
-            for name, source in self.sources.items()
-        }
-        values = Program([self.duration, *typical.values()], [*self.joint.inputs, DRAW])(np.vstack([u, draws]))
-        others = dict(zip([*self.joint.inputs, *typical], [*u, *values[1:]], strict=True))
-        return structure.steps_for_time(self.graph, values[0], others, MAX_POINTS)
+    def _plan_reading(self, least_only: bool) -> None:
+        """Settle how the path is read between points."""
+        plan, status = self.resolution, self.status
+        status[layout.STRAIGHT] = len(self.sources) - len(plan.smooth) - len(plan.rough)
+        status[layout.SLOPED] = not least_only or bool(inputs_of(self.graph).intersection(plan.moving))
+        status[layout.CURVED], status[layout.ROUGH] = plan.bent or bool(plan.smooth), bool(plan.rough)
+        status[layout.CORNERED], status[layout.DIPS] = plan.cornered, plan.dips
+        status[layout.NUDGED] = any(node.op in structure.STEPPED for node in structure.dependents([self.graph], [TIME]))
+        # A rough path cannot be seen more finely without more random numbers.
+        status[layout.PARTS] = 1 if plan.rough else min(2**self.fineness, layout.MOST_PARTS)
+        status[layout.FEWEST_PARTS] = min(plan.fewest_parts, layout.MOST_PARTS)
+        status[layout.UNEVEN] = plan.uneven or status[layout.STRAIGHT] > 0
+        status[layout.REFINED] = plan.uneven or status[layout.PARTS] > 1
 
     def _rough_graphs(self) -> tuple[Expr, Expr]:
         """The expression's volatility, and its value where a Brownian bridge to the next point is deepest.
@@ -192,6 +173,7 @@ class History:
         volatility, excursion = self._rough_graphs() if self.status[layout.ROUGH] else (self.graph, as_expr(0.0))
         self._add_program(self.name, [self.graph, volatility], leading)
         self._add_program(self.name, [excursion], [*leading, *(_NEXT + name for name in self.sources), _NEXT, _EXCESS])
+        self._lay_out_refining(leading)
         setting = Setting(self.duration, self.duration / self.steps, self.spread)
         self._table = np.zeros((len(self.sources), layout.SOURCE_COLUMNS), dtype=np.int64)
         data, self._store = [np.zeros(8)], 0
@@ -210,6 +192,17 @@ class History:
         self._data = aligned_zeros(1, sum(map(len, data)))[0]
         np.concatenate(data, out=self._data)
         self._tape, self._entries = _linked(self._programs, self._feeds)
+
+    def _lay_out_refining(self, leading: Sequence[str]) -> None:
+        plan, status = self.resolution, self.status
+        for graph in (*plan.gauges, *plan.switches):
+            self._add_program(self.name, [graph], leading)
+        status[layout.FIRST_SWITCH] = layout.FIRST_GAUGE + len(plan.gauges)
+        status[layout.END_OF_SWITCHES] = len(self._programs)
+        status[layout.FIRST_MARK] = len(self._columns)
+        status[layout.SMOOTH_MARKS] = len(self._columns) + 2 * sum(mark.sharp for mark in plan.marks)
+        self._columns += [("", graph) for mark in plan.marks for graph in (mark.time, mark.period)]
+        status[layout.END_OF_MARKS] = len(self._columns)
 
     def _add_program(self, owner: str, outputs: Sequence[Expr], leading: Sequence[str]) -> int:
         """Compile graphs of the leading inputs and of u; what is fixed for a life becomes a column of it."""
@@ -233,7 +226,13 @@ class History:
         gaussian, steps = len(self.sources) - straight, float(np.median(self.spread(self.steps)))
         a_point = self._programs[0].cost + 0.5 + gaussian * (6 if straight else 2)
         an_event = 6 + 2 * straight + max(program.cost for program in self._programs[1:])
-        return 150 + 100 * len(self.sources) + self.points * a_point + (self.points - steps) * an_event
+        walk = 150 + 100 * len(self.sources) + self.points * a_point + (self.points - steps) * an_event
+        if not self.status[layout.REFINED]:
+            return walk
+        followed = self._programs[layout.FIRST_GAUGE : self.status[layout.END_OF_SWITCHES]]
+        points = max(steps, (self.points - steps) / 2 * self.status[layout.FEWEST_PARTS]) + 100 * len(followed)
+        a_point += 8 + 6 * gaussian + sum(4 + program.cost for program in followed)
+        return float(walk + 150 + points * self.status[layout.PARTS] * a_point)
 
     def lives(self, u: Floats) -> Floats:
         """A row for each column of u, with all that is fixed for that life; its DURATION comes first."""
@@ -254,7 +253,7 @@ class History:
         columns = self._life_program(u)
         checked = [k for k, (owner, graph) in enumerate(self._columns) if owner and not graph.is_constant]
         valid = np.asarray(~np.isnan(columns[checked]).any(axis=0))
-        self._check_length(columns[layout.POINTS].max(initial=0.0, where=valid))
+        self._check_length(np.fmax.reduce(columns[layout.POINTS], initial=0.0, where=valid))
         return np.ascontiguousarray(columns.T), valid
 
     def walker(self, stream: Stream, *, peaks: bool = True) -> Walker:
@@ -278,7 +277,7 @@ class History:
             store=aligned_zeros(1, self._store + 8)[0],
             registers=aligned_zeros(height, layout.ROW),
             scratch=aligned_zeros(height, layout.ROW),
-            points=aligned_zeros(5, layout.ROW),
+            points=aligned_zeros(layout.HELD_CLOCKS + 1 + count, layout.ROW),
         )
         link(walker)
         return walker

@@ -75,6 +75,5 @@ class Record(Process):
             kind=layout.RECORD,
             lay_out=lay_out,
             event_rate=as_expr(len(times) / period),
-            step=as_expr(period / len(times) / 4 if linear else math.inf),
             sloped=linear,
         )

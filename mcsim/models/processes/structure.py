@@ -4,22 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, linear, rebuild, symbol, walk, where
-from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import share_equal_nodes
 from mcsim.models.processes.base import TIME
 
 STEPPED = ("less", "less_equal", "equal", "floor")
 CORNERED = (*STEPPED, "absolute", "minimum", "maximum")
-_FEWEST_STEPS, _PROBES, _MOST_PROBED = 64, 1 << 14, 16
-#: A grid resolves a function of time if, within each step, it leaves its end values by under this part of its range.
-_HIDDEN = 0.02
 #: Functions that make no narrow feature out of a wide one.
 _GENTLE = (*CORNERED, "input", "linear", "multiply", "where")
 # Stands for any whole number, in the times of something that repeats.
@@ -111,10 +104,6 @@ def slope_in_time(root: Expr) -> Expr | None:
     return [*coefficients, as_expr(0.0)][1] if len(coefficients) < 3 else None
 
 
-def _is_square(node: Expr) -> bool:
-    return node.op == "multiply" and node.args[0] is node.args[1]
-
-
 def _is_parabola(node: Expr, processes: Collection[str]) -> bool:
     try:
         return len(_polynomial(node, TIME)) == 3 and not inputs_of(node).intersection(processes)
@@ -130,7 +119,7 @@ def _polynomial(root: Expr, name: str) -> list[Expr]:
         if node.op == "input":
             own = [as_expr(0.0), as_expr(1.0)]
         elif node.op == "linear":
-            powers = enumerate(itertools.zip_longest(*args, fillvalue=0.0))
+            powers = enumerate(itertools.zip_longest(*args, fillvalue=as_expr(0.0)))
             own = [linear(0.0 if k else node.value[0], zip(node.value[1:], each, strict=True)) for k, each in powers]
         elif node.op == "multiply" and len(args[0]) + len(args[1]) <= 4:
             own = [as_expr(0.0)] * (len(args[0]) + len(args[1]) - 1)
@@ -216,6 +205,10 @@ def _repeating(time: Expr, sharp: bool) -> SpecialTime:
     return SpecialTime(first, abs(period), sharp)
 
 
+def _is_square(node: Expr) -> bool:
+    return node.op == "multiply" and node.args[0] is node.args[1]
+
+
 def curvature(root: Expr, moving: Collection[str]) -> tuple[bool, bool]:
     """Whether the expression is surely (convex, concave) in the named inputs; it is straight if both."""
     known: dict[int, tuple[bool, bool]] = {}
@@ -234,6 +227,32 @@ def curvature(root: Expr, moving: Collection[str]) -> tuple[bool, bool]:
             convex = (node.op == "maximum" and convex) or (folded and straight)
             known[id(node)] = convex, node.op == "minimum" and concave
     return known.get(id(root), (True, True))
+
+
+def between_switches(
+    roots: Sequence[Expr], moving: Collection[str], spared: Collection[str]
+) -> tuple[list[Expr], dict[str, Expr]]:
+    """The graphs as they are between one switch and the next: each choice is an input, which the dict defines.
+
+    This covers the comparisons, floors and corners that depend on `moving` inputs, and on none of the `spared`.
+    """
+    kept, new, choices = {id(node) for node in dependents(roots, spared)}, dict[int, Expr](), dict[str, Expr]()
+
+    def choice(definition: Expr) -> Expr:
+        choices[name := f"(choice {len(choices)})"] = definition
+        return symbol(name)
+
+    for node in dependents(roots, moving):
+        args = [new.get(id(arg), arg) for arg in node.args]
+        if id(node) in kept or node.op not in CORNERED:
+            new[id(node)] = rebuild(node, args)
+        elif node.op in STEPPED:
+            new[id(node)] = choice(node)
+        elif node.op == "absolute":
+            new[id(node)] = where(choice(node.args[0] < 0), -args[0], args[0])
+        else:
+            new[id(node)] = where(choice(node == node.args[0]), *args)
+    return [new.get(id(root), root) for root in roots], choices
 
 
 def can_hide_minimum(root: Expr, moving: Collection[str]) -> bool:
@@ -261,33 +280,3 @@ def hoisted(roots: Sequence[Expr], varying: Collection[str], name: Callable[[Exp
         else:
             new[id(node)] = rebuild(node, [stand_in(arg) for arg in node.args])
     return [stand_in(root) for root in roots]
-
-
-def steps_for_time(root: Expr, duration: Floats, others: Mapping[str, Floats], most: float) -> int:
-    """The steps of an even grid that hides no rise or dip of the expression's functions of t.
-
-    `duration` and the other inputs are given for a few lives. A feature narrower than 1e-5 of a life can be missed.
-    """
-    nodes = [node for node in dependents([root], [TIME]) if node.op not in ("input", "linear")]
-    nodes = nodes if len(nodes) <= _MOST_PROBED else nodes[: _MOST_PROBED // 2] + nodes[-_MOST_PROBED // 2 :]
-    program = Program([*nodes, root], [TIME, *others])
-    lives, count = len(duration), len(duration) * _PROBES
-    life = np.arange(count) % lives
-    inputs = np.array([duration, *others.values()])[:, life]
-    parts = (np.arange(count) + np.random.default_rng(0).random(count)) / count
-
-    def at(fractions: Floats) -> Floats:
-        inputs[0] = fractions * duration[life]
-        values = program(inputs).reshape(-1, _PROBES, lives)
-        return np.where(np.isfinite(values), values, 0.0)
-
-    inside, steps = at(parts), _FEWEST_STEPS
-    allowed = _HIDDEN * np.ptp(inside, axis=1, keepdims=True) + 1e-12 * np.abs(inside).max(axis=1, keepdims=True)
-    while steps <= most:
-        left, right = at(np.floor(parts * steps) / steps), at((np.floor(parts * steps) + 1) / steps)
-        hidden = np.maximum(np.minimum(left, right) - inside, inside - np.maximum(left, right)) > allowed
-        # A pole or a cusp is never resolved, but it soon hides from all but a few probes.
-        if np.count_nonzero(hidden.any(axis=0)) <= (0 if steps < count else 8):
-            break
-        steps *= 2
-    return steps

@@ -24,8 +24,6 @@ from mcsim.models.processes.base import (
 from mcsim.models.processes.jumps import shot_layout
 from mcsim_kernels.histories import layout
 
-_STEPS_ACROSS = 32
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Traffic(Process):
@@ -57,7 +55,6 @@ class Traffic(Process):
             lay_out=lambda setting: shot_layout(setting, rate / (1 - full), gap, crossing, knots),
             laws=(height * law_graph("weight", self.weight, scope), crossing),
             event_rate=len(knots) * rate,
-            step=crossing / _STEPS_ACROSS,
             sloped=True,
         )
 
