@@ -14,7 +14,7 @@ FUNCTIONS = vars(np) | {"min": np.minimum, "max": np.maximum}
 #: The survival function of z = (x - loc) / scale and its inverse, for the shape k.
 STANDARD = {
     "normal": (lambda z, k: special.ndtr(-z), lambda q, k: -special.ndtri(q)),
-    "lognormal": (lambda z, k: special.ndtr(-np.log(z.clip(0)) / k), lambda q, k: np.exp(-k * special.ndtri(q))),
+    "lognormal": (lambda z, k: special.ndtr(-np.log(z.clip(1e-300)) / k), lambda q, k: np.exp(-k * special.ndtri(q))),
     "gumbel": (lambda z, k: -np.expm1(-np.exp(-z)), lambda q, k: -np.log(-np.log1p(-q))),
     "frechet": (lambda z, k: -np.expm1(-(z.clip(0) ** -k)), lambda q, k: (-np.log1p(-q)) ** (-1 / k)),
     "weibull": (lambda z, k: np.exp(-(z.clip(0) ** k)), lambda q, k: (-np.log(q)) ** (1 / k)),
@@ -91,7 +91,7 @@ def draw(law, env, q):
     if "max_of" in law:
         return draw(_without(law, "max_of"), env, -np.expm1(np.log1p(-q) / law["max_of"]))
     if "min_of" in law:
-        return draw(_without(law, "min_of"), env, q ** (1 / law["min_of"]))
+        return draw(_without(law, "min_of"), env, np.minimum(q ** (1 / law["min_of"]), 1 - 1e-16))
     if "truncate" in law:
         whole = _without(law, "truncate")
         low, high = (sf(whole, env, end) for end in law["truncate"])

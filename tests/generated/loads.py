@@ -194,4 +194,4 @@ def history(expression, duration, processes, env, plan, rng):
     t = columns(np.linspace(0, plan.horizon, plan.steps + 1), special - instant, special + instant)
     t = np.sort(np.clip(t, instant, duration - instant), axis=1)
     x = value(expression, env | {"t": t} | {name: path.at(t) for name, path in paths.items()})
-    return t, np.broadcast_to(x, (max(len(x), len(t)), t.shape[1]))
+    return t, x + 0 * t

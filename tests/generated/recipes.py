@@ -1,7 +1,7 @@
 """Recipes for ordinary models. Each fills in a Draft, and returns the name of the model's table and its keys."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, stats
 
 from generated import parts
 from generated.laws import sf
@@ -170,8 +170,10 @@ def spectrum(d):
     table |= _miner(d, "mean" in table, d.one_of(0.01, 0.3) if falling else 1)
     if falling:
         table |= _falling(d)
-        if isinstance(table["ranges"], dict) or d.chance(0.8):
+        if d.chance(0.8):
             table |= _peak(d)
+        elif isinstance(table["ranges"], dict):  # each cycle has its own peak, of half its range
+            d.plain_keys |= {"peak": table["ranges"], "peaks": table["cycles"], "strength": f"2 * {table['strength']}"}
     if d.chance(0.5):
         table["duration"] = d.life
     if "Delta" in d.variables and d.chance(0.15):
@@ -239,6 +241,35 @@ def _many_pulses(d):
     return {"stress": f"{factor} * X", "duration": d.life}
 
 
+def _long_history(d):
+    """A long stationary history whose mean damage has a formula. The simulator gets a steady load that equals it."""
+    factor, count = d.variable("B", _scatter(d, 0.05)), d.one_of(1e7, 1e9)
+    table = {"stress": f"{factor} * X", "duration": d.life}
+    scale = f"{d.knob('C', 1e-3, 1e6, 1)} * {d.variable('K', _scatter(d))}"
+    if d.chance(0.5):
+        law, m = d.one_of(lognormal(force(d, 60), 0.3), uniform(force(d, -50), force(d, 130))), d.one_of(3, 5)
+        timing = d.one_of({"type": "blocks", "interval": d.life / count}, {"type": "renewal", "rate": count / d.life})
+        d.processes["X"] = timing | {"intensity": law}
+        # Rainflow cycles that span [u, v] are as many as the passages from below u to above v. For independent draws,
+        # one takes 1 / P(X < u) + 1 / P(X > v) draws. S^m is the integral of m (m - 1) (v - u)^(m - 2) over its span.
+        x, step = np.linspace(force(d, -50), force(d, 400), 901, retstep=True)
+        above = sf(law, {}, x).clip(1e-30, 1 - 1e-15)
+        passages = 1 / (1 / (1 - above[:, None]) + 1 / above)
+        power = m * (m - 1) * np.sum(passages * (x - x[:, None]).clip(0) ** (m - 2)) * step**2
+        d.plain_keys |= {"stress": None, "ranges": f"{factor} * {power ** (1 / m)}", "cycles": count}
+        return table | {"curve": {"m": m, "k": f"{count * force(d, 20) ** m:g} * {scale}"}}
+    std, hz = force(d, 30), count / d.life
+    d.processes["X"] = {"type": "gaussian", "std": std, "spectrum": {"hz": [0.2 * hz, hz], "density": [1, 1]}}
+    if d.chance(0.5):
+        # The path travels E|x'| = sqrt(2 / pi) std(x') in unit time.
+        travel = np.sqrt(2 / np.pi) * std * 2 * np.pi * np.sqrt((1 - 0.2**3) / 2.4)
+        d.plain_keys |= {"stress": None, "ranges": f"{factor} * {travel / 2}", "cycles": count}
+        return table | {"eimer": {"b": f"{1 / (count * std):g} / ({scale})"}}
+    n = d.one_of(4, 8, 12)
+    d.plain_keys["stress"] = f"{factor} * {std * (stats.norm.moment(n) / 2) ** (1 / n)}"
+    return table | {"time_integral": {"n": n, "k": f"{d.life * std**n:g} * {scale}"}}
+
+
 def _few_cycles(d):
     """Some tens of pulses or ranges, whose sum of S^3 has a law that the FFT gives to its far tail."""
     count, poisson = d.one_of(20, 60, 150, 400), d.chance(0.5)
@@ -284,9 +315,11 @@ def _eimer(d):
 def counted(d):
     """Fatigue under a history of stress."""
     usual = ("few",) if d.rare else ("random", "random", "random", "eimer", "eimer", "few")
-    match d.one_of("repeating", "repeating", "repeating", "many", "integral", *usual):
+    match d.one_of("repeating", "repeating", "repeating", "many", "long", "integral", *usual):
         case "few":
             return "fatigue", _few_cycles(d)
+        case "long":
+            table = _long_history(d)
         case "integral":
             table = _time_integral(d)
         case "eimer":
@@ -329,6 +362,8 @@ def crack(d):
 
     m = d.one_of(2, 3, 3, 3.5)
     table["paris"] = {"c": [c(m + 3), c(m)], "m": [m + 3, m]} if mixed and d.chance(0.35) else {"c": c(m), "m": m}
+    if isinstance(table["paris"]["m"], list) and d.chance(0.3):
+        table["paris"]["transition"] = 140 * intensity
     if threshold:
         knob = d.knob("H", 0.05, 20, 1e-3, 0.3 if brittle else 1)
         spread = f" * {d.variable('Th', _scatter(d, 0.1))}" if d.chance(0.4) else ""

@@ -28,6 +28,7 @@ class Verdict:
     detail: str
     answer: tuple | None = None  #: mcsim's (pf, standard error)
     covered: bool | None = None  #: whether its 95 % interval, widened by the reference's, holds the reference
+    route: str = ""
 
     def __str__(self):
         return f"{self.name}: {self.verdict}: {self.detail}"
@@ -71,7 +72,7 @@ def judge(name, model, reference, seed, method="auto", target_cov=0.02):
     detail += f" ({result.method} {route}, {result.status}, {seconds:.1f} s)"
     detail += "".join(f"\n    {each}" for each in [*excluding, *result.warnings])
     covered = abs(result.pf - pf) <= math.hypot(high - result.pf if pf > result.pf else result.pf - low, 1.96 * error)
-    return Verdict(name, text, verdict, detail, (result.pf, result.std_error), covered)
+    return Verdict(name, text, verdict, detail, (result.pf, result.std_error), covered, route)
 
 
 def _upper(bound):
@@ -90,7 +91,7 @@ def _split(model):
     return model | {"processes": model["processes"] | shares, name: table}
 
 
-def _relatives(seed, case):
+def _relatives(seed, case, route):
     """(name, model, method) of runs that must give the same pf as the case."""
     converted = models.draft(seed, other_units=True)
     converted.set({knob.name: case.model["variables"][knob.name] for knob in case.knobs})
@@ -100,8 +101,14 @@ def _relatives(seed, case):
     if not case.plan.rare:
         yield "rare-event method", case.model, "conditional" if "exceedance" in case.model else "importance"
     table = case.model.get("fatigue", {})
-    if "stress" in table and "stress" in case.plain["fatigue"] and "duration" in table and not case.plan.period:
-        yield "route histories", case.model | {"fatigue": table | {"route": "histories"}}, "auto"
+    if (
+        "stress" in table
+        and table["stress"] == case.plain["fatigue"].get("stress")
+        and not case.plan.period
+        and not case.plan.rare
+    ):
+        other = "moments" if route == "histories" else "histories"
+        yield f"route {other}", case.model | {"fatigue": table | {"route": other}}, "auto"
 
 
 def check(seed, relations=False):
@@ -110,8 +117,10 @@ def check(seed, relations=False):
     name, target_cov = f"{seed} {models.kind_of(seed)}", 0.03 if case.plan.rare else 0.02
     verdicts = [judge(name, case.model, reference, seed, target_cov=target_cov)]
     if relations and verdicts[0].answer:
-        for i, (relation, model, method) in enumerate(_relatives(seed, case), 1):
-            verdicts.append(judge(f"{name}, {relation}", model, verdicts[0].answer, seed + i, method, 0.03))
+        for i, (relation, model, method) in enumerate(_relatives(seed, case, verdicts[0].route), 1):
+            verdict = judge(f"{name}, {relation}", model, verdicts[0].answer, seed + i, method, 0.03)
+            if verdict.verdict != REFUSED or not relation.startswith("route"):  # a route need not apply
+                verdicts.append(verdict)
     return verdicts
 
 
