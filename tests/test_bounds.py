@@ -84,3 +84,24 @@ def test_modes_that_are_constant_or_have_no_design_point():
     bound = mcsim.LimitState({"a": "2 - X", "b": "1 + X**2"}, variables).bounds[1]
     assert not bound.rigorous
     assert "without 1 of the modes" in bound.note
+
+
+@pytest.mark.parametrize("rho", [-0.5, -0.01, 0, 0.01, 0.3, 0.9])
+@pytest.mark.parametrize("betas", [(3, 4), (6, 6), (9, 9), (2, 12), (-1, 9), (-8, 9), (15, 20)])
+def test_rigorous_bounds_survive_rounding(betas, rho):
+    (a, b), spread = betas, np.sqrt(1 - rho**2)
+    exact, _ = quad(lambda x: density(x) * ndtr((rho * x - a) / spread), b, b + 12, epsabs=0, epsrel=1e-12, limit=200)
+    variables = {name: mcsim.Normal(mean=0, std=1) for name in "XY"}
+    modes = {"a": f"{a} - X", "b": f"{b} - {rho} * X - {spread} * Y"}
+    systems = [(modes, 2, exact), (modes | {"c": -1}, 3, exact), (modes, 1, ndtr(-a) + ndtr(-b) - exact)]
+    for system, fail_count, pf in systems:
+        for bound in mcsim.LimitState(system, variables, fail_count=fail_count).bounds:
+            assert bound.rigorous
+            assert bound.lower * (1 - 1e-9) <= pf <= bound.upper * (1 + 1e-9)
+
+
+def test_tangent_planes_are_not_used_for_curved_modes_that_must_fail_together():
+    """Both have the tangent plane X = 2.4, but their parabolas hold little of what lies beyond it."""
+    modes = {"a": "2.4 - X + 0.5 * Y**2", "b": "2.4 - X + 0.5 * Z**2"}
+    system = mcsim.LimitState(modes, {name: mcsim.Normal(mean=0, std=1) for name in "XYZ"}, fail_count=2)
+    assert [(bound.name, bound.lower) for bound in system.bounds] == [("simple", 0)]

@@ -46,11 +46,14 @@ class Planes(NamedTuple):
 
     def bounds(self, fail_count: int = 1) -> dict[str, tuple[float, float]]:
         """The simple bounds and those that use pairs, by name."""
-        pairs = pair_probabilities(np.nan_to_num(self.betas, nan=np.inf), self.normals @ self.normals.T)
-        simple = {"simple": simple_bounds(np.diag(pairs), fail_count)}
+        betas, correlations = np.nan_to_num(self.betas, nan=np.inf), self.normals @ self.normals.T
         if fail_count == 1:
-            return simple | {"Ditlevsen": ditlevsen_bounds(pairs)}
-        return simple | {"two-moment": count_bounds(pairs, fail_count)}
+            pairs = pair_probabilities(betas, correlations)
+            return {"simple": simple_bounds(np.diag(pairs)), "Ditlevsen": ditlevsen_bounds(pairs)}
+        # Here pf can be far below the rounding error of the pairs, so the bounds span both ends of that.
+        low, high = (pair_probabilities(betas, correlations, side) for side in (-1, 1))
+        lowers, uppers = zip(count_bounds(low, fail_count), count_bounds(high, fail_count), strict=True)
+        return {"simple": simple_bounds(np.diag(low), fail_count), "two-moment": (min(lowers), max(uppers))}
 
 
 def mode_bounds(joint: Joint, modes: Sequence[Expr], fail_count: int) -> tuple[Bound, ...]:
@@ -72,4 +75,7 @@ def mode_bounds(joint: Joint, modes: Sequence[Expr], fail_count: int) -> tuple[B
     note = FIRST_ORDER if curved else LINEAR
     if missing:
         note += f", without {missing} of the modes, for which no design point was found"
-    return tuple(Bound(name, *limits, not curved, note) for name, limits in planes.bounds(fail_count).items())
+    bounds = planes.bounds(fail_count)
+    if curved:  # modes fail together far from their own design points, where their tangent planes say nothing
+        bounds.pop("two-moment", None)
+    return tuple(Bound(name, *limits, not curved, note) for name, limits in bounds.items())
