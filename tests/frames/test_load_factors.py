@@ -231,3 +231,8 @@ def test_values_broadcast_and_reach_derived_variables():
     assert frame.load_factor({"fy": 1, "Z": 5, "P": 1}) == frame.load_factor({"M": 5, "P": 1}) == 5
     assert frame.load_factor({"fy": 1, "P": 0}) == np.inf
     assert frame.load_factor({"fy": [], "P": 1}).shape == (0,)
+
+
+def test_constants_of_equal_value_are_overridden_apart():
+    frame = beam([1], ("fixed", None), [Load(node=1, fy="P")], variables={"M": 1, "P": 1}, mp="M")
+    assert frame.load_factor({"M": 6, "P": 2}) == pytest.approx(3)

@@ -4,13 +4,11 @@ import numpy as np
 
 from mcsim_kernels.frames.layout import (
     COMPONENTS,
-    DIVISIONS,
     EXTREMES,
     FIRST_EXTREME,
     FIRST_PATTERN,
     FIRST_ROW,
     HIGH_ROW,
-    INNER,
     LOW_ROW,
     POSITIONS,
     Statics,
@@ -21,24 +19,25 @@ from mcsim_kernels.jit import inline
 
 
 @inline
-def _fill_span(inner: np.ndarray, start: float, end: float, sag: float) -> None:
+def _fill_span(target: np.ndarray, inner: np.ndarray, start: float, end: float, sag: float) -> None:
     """A straight line between the ends, plus a parabola of height `sag`."""
     for i in range(len(inner)):
-        t = (i + 1) * (1 / DIVISIONS)
-        inner[i] = start + t * (end - start + 4 * sag * (1 - t))
+        t = inner[i]
+        target[i] = start + t * (end - start + 4 * sag * (1 - t))
 
 
 @inline
 def set_sample(statics: Statics, work: Work, sample: np.ndarray) -> None:
     """Fill in the strengths, counting those below zero as zero, and the forces of the steady loads."""
     m, spans, ends = len(statics.projector), len(statics.span_ends), work.ends
+    inner = statics.inner
     for sense in range(2):
         strengths, rows = work.negative if sense else work.positive, statics.limit_rows[sense]
         for i in range(len(ends)):
             ends[i] = max(sample[np.uint64(rows[i])], 0.0) * statics.limit_scales[i]
         assign(strengths[:m], 1.0, ends)
         for s in range(spans):
-            _fill_span(strengths[m + s * INNER : m + (s + 1) * INNER], ends[m + 2 * s], ends[m + 2 * s + 1], 0.0)
+            _fill_span(strengths[m + s * len(inner) :], inner, ends[m + 2 * s], ends[m + 2 * s + 1], 0.0)
     forces = ends[: m + spans]
     fill(forces, 0.0)
     for load in range(len(statics.steady_rows)):
@@ -47,7 +46,7 @@ def set_sample(statics: Statics, work: Work, sample: np.ndarray) -> None:
     for s in range(spans):
         start = statics.span_weights[s, 0] * forces[statics.span_ends[s, 0]]
         end = statics.span_weights[s, 1] * forces[statics.span_ends[s, 1]]
-        _fill_span(work.steady[m + s * INNER : m + (s + 1) * INNER], start, end, forces[m + s])
+        _fill_span(work.steady[m + s * len(inner) :], inner, start, end, forces[m + s])
 
 
 @inline

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mcsim_kernels.frames.layout import DIVISIONS, INNER, Statics, Work
+from mcsim_kernels.frames.layout import Statics, Work
 from mcsim_kernels.frames.vectors import add, add_rows, assign, dot, fill
 from mcsim_kernels.jit import inline
 
@@ -31,8 +31,8 @@ def _interpolation(statics: Statics, section: int) -> tuple[int, float, int, flo
     inner = section - len(statics.projector)
     if inner < 0:
         return section, 1.0, section, 0.0
-    s = inner // INNER
-    t = (inner - s * INNER + 1) * (1 / DIVISIONS)
+    s = inner // len(statics.inner)
+    t = statics.inner[inner - s * len(statics.inner)]
     ends, weights = statics.span_ends, statics.span_weights
     return ends[s, 0], (1 - t) * weights[s, 0], ends[s, 1], t * weights[s, 1]
 
@@ -45,13 +45,14 @@ def _most_overstressed(statics: Statics, work: Work, tolerance: float) -> int:
     for i in range(m):
         worst = max(worst, _ranked(max(residual[i] - upper[i], lower[i] - residual[i]), i))
     if worst == least:
+        inner = statics.inner
         for s in range(len(statics.span_ends)):
-            first = m + s * INNER
+            first = m + s * len(inner)
             start = statics.span_weights[s, 0] * residual[statics.span_ends[s, 0]]
-            slope = (statics.span_weights[s, 1] * residual[statics.span_ends[s, 1]] - start) * (1 / DIVISIONS)
-            above, below = upper[first : first + INNER], lower[first : first + INNER]
-            for i in range(len(above)):
-                moment = start + (i + 1) * slope
+            slope = statics.span_weights[s, 1] * residual[statics.span_ends[s, 1]] - start
+            above, below = upper[first:], lower[first:]
+            for i in range(len(inner)):
+                moment = start + inner[i] * slope
                 worst = max(worst, _ranked(max(moment - above[i], below[i] - moment), first + i))
     return -1 if worst == least else worst & _SECTION_BITS
 

@@ -1,17 +1,13 @@
 """The arrays that describe a frame to the kernels.
 
 A *section* is a place where a bending moment or an axial force is limited. The `m` end sections come first.
-Each of the `s` spans (members with a load along them) then adds its `DIVISIONS - 1` inner sections, `c` in all.
+Each of the `s` spans (members with a load along them) then adds an inner section at each place of `inner`, `c` in all.
 Forces are scaled so that a typical strength is one. A *row* is a row of the sampled values.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-
-# A hinge is at most half a division from its true place, and the load factor's error is of second order in that.
-DIVISIONS = 100
-INNER = DIVISIONS - 1
 
 # Columns of `Statics.groups`.
 FIRST_ROW, COMPONENTS, FIRST_PATTERN, POSITIONS, FIRST_EXTREME, EXTREMES, LOW_ROW, HIGH_ROW = range(8)
@@ -21,6 +17,7 @@ class Statics(NamedTuple):
     """Equilibrium, strengths and loads. Kernels only read it."""
 
     projector: np.ndarray  # (m, m) orthogonal projector onto the self-stresses
+    inner: np.ndarray  # the places of the inner sections of every span, as fractions of its length
     span_ends: np.ndarray  # (s, 2) the end sections of each span
     span_weights: np.ndarray  # (s, 2) a span's end moment over its end section's force; zero at a pin
     limit_rows: np.ndarray  # (2, m + 2 s) rows of the positive and negative strengths at sections and span ends

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcsim_kernels.frames.forces import group_work, set_envelope, set_sample
 from mcsim_kernels.frames.hinges import ADMISSIBLE, MECHANISM, find_field
-from mcsim_kernels.frames.layout import HIGH_ROW, INNER, LOW_ROW, POSITIONS, Statics, Work
+from mcsim_kernels.frames.layout import HIGH_ROW, LOW_ROW, POSITIONS, Statics, Work
 from mcsim_kernels.jit import inline, lean_kernel, spliced
 
 # In place of a utilisation.
@@ -115,12 +115,12 @@ def _utilisation(statics: Statics, work: Work, sample: np.ndarray, best: float, 
 
 
 @inline
-def _fingerprint(found: np.ndarray, ends: int) -> np.uint64:
+def _fingerprint(found: np.ndarray, ends: int, inner: int) -> np.uint64:
     """A hash of a set of hinges that ignores where they lie within their spans."""
     total = np.uint64(0)
     for h in range(found[0]):
         section, negative = found[h + 1] // 2, found[h + 1] % 2
-        place = section if section < ends else ends + (section - ends) // INNER
+        place = section if section < ends else ends + (section - ends) // inner
         mixed = np.uint64(2 * place + negative + 1) * np.uint64(0x9E3779B97F4A7C15)
         mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         total += mixed ^ (mixed >> np.uint64(27))
@@ -150,7 +150,7 @@ def solve(
             finite &= abs(sample[i]) < 1e150
         found[0] = 0
         utilisations[j], tried = _utilisation(statics, work, sample, floor, found) if finite else (NOT_FINITE, 0)
-        fingerprints[j] = _fingerprint(found, len(statics.projector))
+        fingerprints[j] = _fingerprint(found, len(statics.projector), len(statics.inner))
         budget -= tried
         if utilisations[j] < 0 or budget <= 0:
             return j + 1

@@ -73,13 +73,14 @@ class Analysis:
         row: Callable[[Any], int],
         typical: np.ndarray,
         stiffness: tuple[np.ndarray, np.ndarray],
+        fineness: int,
     ) -> None:
         self.structure, self.limit, self.typical = structure, limit, typical
-        self.sections = Sections(structure, loads, row)
+        self.sections = Sections(structure, loads, row, fineness)
         assembly = Assembly(self.sections, limit, typical, stiffness)
         self.units, self.self_stresses = assembly.units, assembly.self_stresses
         self.statics = assembly.statics(loads, row)
-        self.warnings = _arching(structure, assembly.thrusts)
+        self.warnings = structure.loose_joints + _arching(structure, assembly.thrusts)
         self.strength_rows = np.unique(self.statics.limit_rows)
         self.screens = not len(self.statics.groups)
 

@@ -168,5 +168,33 @@ def place(hinge: dict[str, Any], *, brief: bool = False) -> str:
     if hinge["sense"] in _SENSES[1]:
         return member
     if hinge["node"] is None:
-        return f"{hinge['position']:g} of {member}"
+        return f"{hinge['position']:.4g} of {member}"
     return hinge["node"] if brief else f"{hinge['node']} in {member}"
+
+
+def place_and_sense(hinge: dict[str, Any]) -> str:
+    """Nobody says that a column sags."""
+    sense = f"opens {hinge['face']}" if hinge["face"] in ("left", "right") else hinge["sense"]
+    return f"{place(hinge)} ({sense})"
+
+
+def distinct_names(described: Sequence[dict[str, Any]]) -> list[str]:
+    """The mechanisms' names. Those that would be the same add the hinges that tell them apart."""
+    names = []
+    for each in described:
+        telling: list[dict[str, Any]] = []
+        for twin in described:
+            if twin is not each and twin["name"] == each["name"] and not _lacking(telling, twin):
+                telling += _lacking(each["hinges"], twin)[:1]
+        names.append(f"{each['name']}, with {', '.join(map(place_and_sense, telling))}" if telling else each["name"])
+    # Only members between the same two nodes, and the two ends of a loaded member, can still read alike.
+    return [
+        f"{name}, variant {names[: i + 1].count(name)}" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    ]
+
+
+def _lacking(hinges: Sequence[dict[str, Any]], described: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those of `hinges` that a mechanism does not have."""
+    own = set(map(place_and_sense, described["hinges"]))
+    return [hinge for hinge in hinges if place_and_sense(hinge) not in own]

@@ -11,7 +11,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.counting import read_counts
-from mcsim.models.frames.describe import Describer, place
+from mcsim.models.frames.describe import Describer, distinct_names, place_and_sense
 from mcsim.statistics.estimate import Findings, Mode
 from mcsim.statistics.tally import Rate, Tally
 
@@ -19,6 +19,7 @@ from mcsim.statistics.tally import Rate, Tally
 NEGATIVE = "negative strength"
 
 _MOST_MODES = 30
+_LEAST_SHARE = 0.001
 _MOST_PRINTED = 3
 _MOST_UNSEEN = 6
 _WIDTH = 110
@@ -30,16 +31,18 @@ _LIMIT_NAMES = {"collapse": "Collapse", "shakedown": "Shakedown", "first_yield":
 def mechanism_findings(catalogue: Catalogue, describer: Describer, tally: Tally, rate: Rate) -> Findings:
     """The governing mechanisms or, if the run counted none, those that are likeliest to first order."""
     counts, total = read_counts(catalogue, tally)
-    counts = counts[:_MOST_MODES]
+    counts = [count for count in counts[:_MOST_MODES] if count.governs[0] >= _LEAST_SHARE * total[0]] or counts[:1]
     mechanisms = [count.mechanism for count in counts] or catalogue.listed[:_MOST_UNSEEN]
     betas = {entry.mechanism.identity: entry.beta for entry in catalogue.entries}
     described: list[dict[str, Any]] = [
         describer.mechanism(each) | {"beta": betas.get(each.identity), "pf": None, "share": None} for each in mechanisms
     ]
-    for number, each in enumerate(described, 1):
-        each["name"] = f"{number}: {each['name']}"
+    for number, (each, name) in enumerate(zip(described, distinct_names(described), strict=True), 1):
+        each["name"] = f"{number}: {name}"
     modes = []
     for count, each in zip(counts, described, strict=False):
+        if not count.listed:
+            each["name"] += " (pf only where it governs)"
         modes.append(_mode(each["name"], count.fails, count.governs[0] / total[0], rate))
         each |= {"pf": modes[-1].pf, "share": modes[-1].share, "pf_only_where_governing": not count.listed}
     rest = total - sum(count.governs for count in counts)
@@ -58,14 +61,9 @@ def _mode(name: str, sums: Floats, share: float, rate: Rate) -> Mode:
     return Mode(name, float(own.value), (float(own.low), float(own.high)), float(share))
 
 
-def _sense(hinge: dict[str, Any]) -> str:
-    """Nobody says that a column sags."""
-    return f"opens {hinge['face']}" if hinge["face"] in ("left", "right") else hinge["sense"]
-
-
 def _lines(described: dict[str, Any]) -> Iterator[str]:
     number = described["name"].partition(":")[0]
-    hinges = ", ".join(f"{place(hinge)} ({_sense(hinge)})" for hinge in described["hinges"])
+    hinges = ", ".join(map(place_and_sense, described["hinges"]))
     yield from textwrap.wrap(f"Mechanism {number}: margin {described['margin']}", _WIDTH, subsequent_indent="    ")
     yield from textwrap.wrap(hinges, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
 

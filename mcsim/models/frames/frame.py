@@ -30,6 +30,7 @@ MAX_MEMBERS = 1000
 _BLOCK_NUMBERS = 1 << 16
 _FAILURES_AT_ONCE = 4096
 _TUNING_SAMPLES = 1000
+_HARMLESS_BIAS = 0.005  # of pf
 _DISTRIBUTION_COST = 2e8  # nominal nanoseconds
 
 
@@ -67,7 +68,8 @@ class Frame(Model):
         points, stiffness = self._fixed_properties(self.joint.scope)
         structure = Structure(points, self.members, self.supports)
         quantities = self._quantities = Quantities(self.members, self.loads, self.joint)
-        self._analysis = Analysis(structure, self.loads, self.limit, quantities.row, quantities.typical(), stiffness)
+        typical = quantities.typical()
+        self._analysis = Analysis(structure, self.loads, self.limit, quantities.row, typical, stiffness, self.fineness)
         self._load_rows = [
             {
                 key: quantities.row(value)
@@ -148,6 +150,13 @@ class Frame(Model):
     def margin_cost(self) -> float:
         return self._quantities.program.cost + self._analysis.solving_cost
 
+    @property
+    def shortcut(self) -> str | None:
+        """Hinges within members lie on a grid. A check builds the frame again, so it waits until that could matter."""
+        if not self._analysis.sections.spans or self._catalogue.grid_bias() < _HARMLESS_BIAS:
+            return None
+        return "the places of hinges within members"
+
     def margins(self, u: Floats) -> Floats:
         """(load factor - 1) / (load factor + 1), which stays finite when loads or strengths vanish."""
         values = self._quantities.program(u)
@@ -223,7 +232,8 @@ class Frame(Model):
     def _own_findings(self) -> Findings:
         """What no run changes: the bounds, the drawing and the distribution of the load factor."""
         analysis, details = self._analysis, {"frame": self._describer.frame(self.loads, self._load_rows)}
-        findings = Findings(bounds=self._catalogue.bounds(), details=details, warnings=analysis.warnings)
+        warnings = analysis.warnings + self._catalogue.warnings
+        findings = Findings(bounds=self._catalogue.bounds(), details=details, warnings=warnings)
         count = int(np.clip(_DISTRIBUTION_COST / analysis.solving_cost // 100 * 100, 400, 10_000))
         u = Stream(0, AFTERWARDS).normal(self.joint.dimension, count)
         try:

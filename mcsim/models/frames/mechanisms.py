@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,17 +24,22 @@ _NEGLIGIBLE = 1e-9
 _MOST_SUBSETS = 12_000
 
 
-class Mechanism(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Mechanism:
     """Hinges (twice the section, plus one for the negative sense), their sizes, and the margin's coefficients."""
 
     hinges: tuple[int, ...]
     rotations: np.ndarray
     coefficients: np.ndarray
+    #: The hinges without their positions within spans.
+    family: tuple[int, ...]
 
-    @property
+    @functools.cached_property
     def identity(self) -> bytes:
-        """Equal for mechanisms with the same equation."""
-        return (np.round(self.coefficients / np.abs(self.coefficients).max(), 11) + 0.0).tobytes()
+        """Equal for mechanisms with the same equation, term by term, since the terms have different units."""
+        terms = np.flatnonzero(self.coefficients)
+        ratios = self.coefficients[terms] / np.abs(self.coefficients).max()
+        return np.concatenate([terms, np.sign(ratios), np.log(np.abs(ratios)).round(8) + 0.0]).tobytes()
 
 
 class Equations:
@@ -70,7 +76,8 @@ class Equations:
         steady = _cleaned(forces @ scaled, np.abs(analysis.statics.steady).max(axis=1) * np.abs(scaled).max())
         work = [steady, *(self._varying_work(group, sections, scaled, values) for group in analysis.statics.groups)]
         dissipation = self._dissipation(sections, senses, rotations)
-        return Mechanism(hinges, rotations, np.append(dissipation, -np.concatenate(work)))
+        coefficients = np.append(dissipation, -np.concatenate(work))
+        return Mechanism(hinges, rotations, coefficients, analysis.sections.family(hinges))
 
     def _dissipation(self, sections: np.ndarray, senses: np.ndarray, rotations: np.ndarray) -> np.ndarray:
         first, second, t = self.analysis.sections.limit_columns(sections)
@@ -93,6 +100,29 @@ class Equations:
         work = np.zeros((2, components))
         np.add.at(work, extremes, effects[positions, :, np.arange(len(positions))])
         return _cleaned(work.T.ravel(), np.abs(patterns[-components:]).max() * np.abs(rotations).max())
+
+    def grid_errors(self, mechanism: Mechanism) -> np.ndarray:
+        """For a unit of each term, the most that hinges between the grid's places could take from the margin.
+
+        Between places h apart, a parabola of moments with midspan height s rises by up to s h^2.
+        """
+        layout, sections = self.analysis.sections, np.array(mechanism.hinges) // 2
+        inner = sections >= layout.ends
+        spacings = np.interp(layout.position[sections], layout.grid, np.gradient(layout.grid))
+        turns = mechanism.rotations * self.analysis.units[sections] * spacings**2
+        return self._sags[:, layout.span_of(sections[inner])] @ turns[inner]
+
+    @functools.cached_property
+    def _sags(self) -> np.ndarray:
+        """The largest free midspan moment that a unit of each term (rows) causes in each span (columns)."""
+        statics, layout = self.analysis.statics, self.analysis.sections
+        middles, reach, patterns = layout.midspans(), len(layout.inner) // 2, statics.patterns
+        varying = np.abs(patterns[:, middles] - (patterns[:, middles - reach] + patterns[:, middles + reach]) / 2)
+        sags = [np.zeros((self.strengths, len(middles))), np.abs(statics.steady[:, layout.ends :])]
+        for first, positions, components in statics.groups[:, [FIRST_PATTERN, POSITIONS, COMPONENTS]]:
+            own = varying[first : first + positions * components].reshape(positions, components, -1)
+            sags.append(np.repeat(own.max(axis=0), 2, axis=0))
+        return np.vstack(sags)
 
     def every_hinge_set(self) -> list[tuple[int, ...]] | None:
         """The hinges of all mechanisms, in both directions, or None if the frame is too large to list them."""

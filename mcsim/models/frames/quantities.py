@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,9 @@ class Quantities:
 
     def _add(self, place: str, quantity: Quantity) -> int:
         graph = to_graph(place, quantity, self.joint.scope)
-        row = self._rows.setdefault((float, graph.value), len(self.graphs)) if graph.is_constant else len(self.graphs)
+        row = len(self.graphs)
+        if isinstance(quantity, Real):  # named constants keep their own rows, since `at` may give them other values
+            row = self._rows.setdefault((float, graph.value), row)
         if row == len(self.graphs):
             self.places.append(place)
             self.given.append(quantity)

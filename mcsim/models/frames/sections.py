@@ -14,10 +14,8 @@ import numpy as np
 from mcsim.errors import ModelError, located
 from mcsim.models.frames.parts import Load
 from mcsim.models.frames.structure import Structure
-from mcsim_kernels.frames.layout import DIVISIONS, INNER
 
-GRID = np.arange(DIVISIONS + 1) / DIVISIONS
-_MOST_INFLUENCES = 40_000_000
+_MOST_INFLUENCES = 60_000_000
 _DIRECTIONS = {"fx": 0, "qx": 0, "fy": 1, "qy": 1, "mz": 2}
 
 
@@ -29,11 +27,23 @@ class UnitLoad(NamedTuple):
     kinks: np.ndarray  # and the end rotations, times EI
 
 
+def _grid(fineness: int) -> np.ndarray:
+    """Places along a span, from 0 to 1: every hundredth, and closer within a tenth of either end.
+
+    A hinge at t, between places h apart, overstates the load factor by up to h^2 / (4 t (1 - t)).
+    Near the ends h therefore shrinks as sqrt(t), which keeps that under 3e-4.
+    """
+    steps = np.arange(60 * 2**fineness + 1) / 2**fineness
+    half = np.where(steps < 20, steps**2 / 4000, (steps - 10) / 100)
+    return np.append(half, 1 - half[-2::-1]).round(12)
+
+
 class Sections:
     """Section c limits an axial force or a moment, in `member[c]` at the fraction `position[c]` of its length."""
 
-    def __init__(self, structure: Structure, loads: Sequence[Load], row: Callable[[Any], int]) -> None:
-        self.structure = structure
+    def __init__(self, structure: Structure, loads: Sequence[Load], row: Callable[[Any], int], fineness: int) -> None:
+        self.structure, self.grid = structure, _grid(fineness)
+        self.inner = self.grid[1:-1].copy()
         self.spans = sorted({i for load in loads for i in self._loaded_beams(load)})
         self._twisted = {structure.node(load.node) for load in loads if load.mz is not None}
         self._places: list[tuple[int, float, bool]] = []
@@ -44,7 +54,7 @@ class Sections:
         span_moments = np.array([[moments.get((i, end), (0, 0)) for end in (0, 1)] for i in self.spans], np.int64)
         self.span_ends, self.span_signs = span_moments.reshape(-1, 2, 2).transpose(2, 0, 1).copy()
         for i in self.spans:
-            self._places += [(i, t, False) for t in GRID[1:-1]]
+            self._places += [(i, t, False) for t in self.inner]
             self._limits += [self._moment_rows(i, end, row) for end in (0, 1)]
         self.member, self.position, self.axial = (np.array(column) for column in zip(*self._places, strict=True))
         self.limit_rows = np.array(self._limits, np.int64).T.copy()
@@ -108,10 +118,10 @@ class Sections:
         return np.einsum("ck,ckp->cp", self.weights(), basic.reshape(len(basic) // 3, 3, -1)[self.member])
 
     def midspans(self) -> np.ndarray:
-        return self.ends + INNER * np.arange(len(self.spans)) + INNER // 2
+        return self.ends + len(self.inner) * np.arange(len(self.spans)) + len(self.inner) // 2
 
     def span_of(self, inner: np.ndarray) -> np.ndarray:
-        return (inner - self.ends) // INNER
+        return (inner - self.ends) // len(self.inner)
 
     def limit_columns(self, sections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Two columns of `limit_rows` for each section, and the weight of the second in its strength."""
@@ -121,8 +131,8 @@ class Sections:
 
     def family(self, hinges: tuple[int, ...]) -> tuple[int, ...]:
         """The hinges without their positions within spans."""
-        first = 2 * self.ends
-        return tuple(sorted(h if h < first else first + (h - first) // (2 * INNER) * 2 + h % 2 for h in hinges))
+        first, span = 2 * self.ends, 2 * len(self.inner)
+        return tuple(sorted(h if h < first else first + (h - first) // span * 2 + h % 2 for h in hinges))
 
     def unit_load(self, load: Load, component: str) -> UnitLoad:
         direction = _DIRECTIONS[component]
@@ -131,7 +141,7 @@ class Sections:
             size = 1 / self.structure.unit_length if component == "mz" else 1.0
             unit.nodal[3 * self.structure.node(load.node) + direction] = size
             return unit
-        if load.along and len(load.along) * len(GRID) * len(self) > _MOST_INFLUENCES and self.spans:
+        if load.along and len(load.along) * len(self.grid) * len(self) > _MOST_INFLUENCES and self.spans:
             raise ModelError(f"{load}: its path has too many members; a beam needs no nodes between its supports")
         place = self._line_load if load.member else self._moving_load
         parts = [place(i, direction) for i in self._members_under(load)]
@@ -153,7 +163,7 @@ class Sections:
 
     def _moving_load(self, i: int, direction: int) -> UnitLoad:
         structure, here = self.structure, self.member == i
-        p = GRID if i in self.spans else np.array([0.0, 1.0])
+        p = self.grid if i in self.spans else np.array([0.0, 1.0])
         unit = self._no_load(len(p))
         unit.nodal[3 * structure.ends[i] + direction] = 1 - p, p
         if i in self.spans:

@@ -10,7 +10,7 @@ import numpy as np
 from mcsim.errors import ModelError
 from mcsim.models.frames.parts import Load
 from mcsim.models.frames.sections import Sections, UnitLoad
-from mcsim_kernels.frames.layout import INNER, Statics
+from mcsim_kernels.frames.layout import Statics
 
 _SCALE_RANGE = 30.0  # scales only steer the search, so limit what they cost in precision
 _ROUNDING = 1e-12
@@ -27,7 +27,8 @@ class Assembly:
         m = sections.ends
         lengths = np.where(sections.axial, 1.0, self.structure.unit_length)
         strengths = typical[sections.limit_rows].max(axis=0)
-        strengths = np.append(strengths[:m], np.repeat(strengths[m:].reshape(-1, 2).max(axis=1), INNER)) / lengths
+        within_spans = np.repeat(strengths[m:].reshape(-1, 2).max(axis=1), len(sections.inner))
+        strengths = np.append(strengths[:m], within_spans) / lengths
         middle = np.median(strengths[strengths > 0]) if (strengths > 0).any() else 1.0
         self.scales = np.clip(strengths, middle / _SCALE_RANGE, middle * _SCALE_RANGE)
         self.units = self.scales * lengths
@@ -53,6 +54,7 @@ class Assembly:
         groups, group_rows, patterns = self._varying([load for load in loads if load.multipliers is not None], row)
         return Statics(
             projector=np.ascontiguousarray(basis @ basis.T),
+            inner=sections.inner,
             span_ends=sections.span_ends,
             span_weights=sections.span_signs * self.scales[sections.span_ends] / self.scales[midspans, None],
             limit_rows=sections.limit_rows,

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import ModelError, brief, choice, located, unknown
+from mcsim.models.frames.joints import loose_joints
 from mcsim.models.frames.parts import Member
 
 MOVEMENTS = ("x", "y", "rz")
@@ -84,9 +85,11 @@ class Structure:
         for member, length in zip(self.members, lengths, strict=True):
             if length <= _SINGULAR * lengths.max():
                 raise ModelError(f"{member} has zero length")
+        #: Warnings of parts that touch without being joined.
+        self.loose_joints = loose_joints(list(self.nodes), self.points, self.members, self.ends)
         for name, index in self.nodes.items():
             if index not in self.ends:
-                raise ModelError(f"node {brief(name)} is not connected to any member")
+                raise self._error(f"node {brief(name)} is not connected to any member")
         self.unit_length = float(lengths.mean())
         self.lengths = lengths / self.unit_length
         self.axes = chords / lengths[:, None]
@@ -122,10 +125,14 @@ class Structure:
         names = [name for name, index in self.nodes.items() if moves[index].any()]
         listed = ", ".join(names[:_MOST_NODES_NAMED]) + (", ..." if len(names) > _MOST_NODES_NAMED else "")
         directions = " and ".join(MOVEMENTS[axis] for axis in (0, 1) if moves[:, axis].any())
-        return ModelError(
+        return self._error(
             f"the structure is a mechanism before any load: node{'s' * (len(names) > 1)} {listed} "
             f"can move freely in {directions}; add a support or a member"
         )
+
+    def _error(self, message: str) -> ModelError:
+        """Loose joints are a likely cause of whatever is wrong with the layout."""
+        return ModelError("; ".join([message, *self.loose_joints]))
 
     def elastic_forces(self, forces: np.ndarray, kinks: np.ndarray, ei: np.ndarray, ea: np.ndarray) -> np.ndarray:
         """Add to columns of basic `forces` the self-stress that makes them compatible.
