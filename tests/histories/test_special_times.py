@@ -89,6 +89,12 @@ def test_a_window_that_repeats_meets_each_block(window, count):
     assert_near(crude(model, 5000), 1 - stats.norm.cdf(3) ** count)
 
 
+@pytest.mark.parametrize("event", ["max(0, 1 - abs(t - T0)) * (t > 5)", "where(t + 1e11 > T0 + 1e11, exp(T0 - t), 0)"])
+def test_a_second_in_thirty_years_keeps_its_height(event):
+    _, least, _ = lives(Exceedance(f"2 - {event}", {"T0": Uniform(low=10, high=1e9)}, duration=1e9), 100)
+    assert np.allclose(least, 1, atol=0.011 if "1e11" in event else 1e-4)
+
+
 def test_a_window_whose_time_a_process_sets():
     loads = {"L": Blocks(interval=1, intensity=Uniform(low=0, high=20))}
     model = Exceedance("0.5 - (abs(t % 1 - L) < 1e-6)", {}, loads, duration=10)
@@ -144,6 +150,12 @@ def test_a_path_has_every_extreme_between_the_points_of_its_records(expression, 
     # The plain grid itself cuts each corner by one of its steps.
     assert np.abs(np.diff(y)).sum() == pytest.approx(travel, rel=tolerance + 1e-4)
     assert (history.shortcut is None) == (tolerance < 1e-4 and "sin" not in expression)
+
+
+@pytest.mark.parametrize("expression", ["where(X > 0, 1, 0) - 1e-3 * X", "exp(-30 * where(M * N > 9, t / 1e4, 1)**2)"])
+def test_no_peak_is_lifted_beside_a_jump(expression):
+    *_, y = path(expression, {"X": BAND, "M": M, "N": N})
+    assert 0.99 < y.max() <= 1 and y.min() >= -1e-9
 
 
 def test_each_fineness_quarters_the_error_of_an_integral():

@@ -17,6 +17,8 @@ CHUNK = 512
 ROW = CHUNK + 40
 #: Times closer than this part of the duration are one instant, so that 3 * 0.1 meets 0.3.
 TIE = 2e-15
+#: A step shorter than this part of the duration is not cut, and may hold a jump.
+SHORTEST = 1e-13
 
 # Kinds of source. Those up to RECORD are straight between events, and come first in a walker.
 BLOCKS, RENEWAL, SPIKES, SHOTS, RECORD, SPECTRAL, OSCILLATOR, MARKOV = range(8)

@@ -14,6 +14,7 @@ from mcsim_kernels.histories.layout import (
     RESULT,
     ROUGH,
     SECOND_RESULT,
+    SHORTEST,
     STEPS,
     UNEVEN,
     Floats,
@@ -50,12 +51,12 @@ def _lift_even_peaks(t: Floats, y: Floats, out: Floats, count: int, step: float)
 
 
 @subroutine
-def _lift_uneven_peaks(t: Floats, y: Floats, out: Floats, count: int) -> None:
+def _lift_uneven_peaks(t: Floats, y: Floats, out: Floats, count: int, shortest: float) -> None:
     """The same by a parabola through three points, and never across an event."""
     for i in range(count):
         before, after = t[i + 2] - t[i + 1], t[i + 3] - t[i + 2]
         rise, fall = y[i + 2] - y[i + 1], y[i + 2] - y[i + 3]
-        if rise * fall > 0.0 and min(before, after) > 1e-6 * max(before, after):
+        if rise * fall > 0.0 and min(before, after) > max(1e-6 * max(before, after), shortest):
             square = (rise / before + fall / after) / (before + after)
             out[i] += (rise / before - square * before) ** 2 / (4.0 * square)
 
@@ -95,7 +96,7 @@ def next_points(w: Walker) -> int:
     if w.status[ROUGH]:
         _lift_rough_peaks(w, first, out, given)
     elif w.status[CURVED] and w.status[UNEVEN]:
-        _lift_uneven_peaks(t, y, out, given)
+        _lift_uneven_peaks(t, y, out, given, SHORTEST * w.life[DURATION])
     elif w.status[CURVED]:
         _lift_even_peaks(t, y, out, given, w.life[DURATION] / (w.life[STEPS] * w.status[PARTS]))
     return given

@@ -42,6 +42,7 @@ from mcsim_kernels.histories.layout import (
     PARAMETERS,
     PARTS,
     REFINED,
+    SHORTEST,
     SMOOTH_MARKS,
     STRAIGHT,
     TIE,
@@ -61,9 +62,9 @@ from mcsim_kernels.random import next_normal
 _TIME, _CLOCK, _PLACE = range(LISTED, LISTED + 3)
 _COPY = 3
 _CUTS, _LOW, _HIGH, _TRIED = range(LISTED + 6, LISTED + 10)
-# Parts of the duration: how far to each side of a step in t the expression is seen, which leaves room for rounding
-# in the step's formula; and the shortest step that is cut.
-_NUDGE, _SHORTEST = 1e-11, 1e-13
+# This part of the duration to each side of a step in t, the expression is seen a second time, in case rounding has
+# moved the step from its mark.
+_NUDGE = 1e-11
 # The part of a step to which a zero is found.
 _PRECISION = 1e-9
 _MOST_ROUNDS, _MOST_CUTS = 30, 8.0
@@ -105,21 +106,18 @@ def _list_points(w: Walker, most: int) -> int:
             n += 1
             continue
         following, next_sharp = _next_mark(w, mark + tie)
-        before = max(clock, mark - nudge)
-        clock = max(clock, min(mark + max(min(nudge, 0.25 * (following - mark)), tie), end))
-        if times[i + 1] > times[i]:  # else the two sides of an event serve
-            time = min(max(mark, w.points[_TIME, n - 1]), times[i + 1])
-            place = i + (time - times[i]) / (times[i + 1] - times[i])
-            if sharp:
-                _list(w, n, time, before, place)
-                n += 1
-            _list(w, n, time, clock, place)
+        time, length = min(max(mark, w.points[_TIME, n - 1]), times[i + 1]), times[i + 1] - times[i]
+        for offset in (-nudge, -tie, tie, min(nudge, 0.25 * (following - mark))):
+            if min(mark + offset, end) > clock and (sharp or offset == tie):
+                clock = min(mark + offset, end)
+                if length > 0.0:  # else the two sides of an event serve
+                    _list(w, n, time, clock, i + (time - times[i]) / length)
+                    n += 1
+        if following < times[i + 1] and length > 0.0 and w.status[NUDGED]:  # rounding can hide both ends of a window
+            time = max(0.5 * (mark + following), time)
+            clock = max(clock, time)
+            _list(w, n, time, clock, i + (time - times[i]) / length)
             n += 1
-            if following < times[i + 1] and w.status[NUDGED]:  # in case rounding hides both ends of a short window
-                time = max(0.5 * (mark + following), time)
-                clock = max(clock, time)
-                _list(w, n, time, clock, i + (time - times[i]) / (times[i + 1] - times[i]))
-                n += 1
         mark, sharp = following, next_sharp
     return n
 
@@ -165,7 +163,7 @@ def _ask_nothing(w: Walker, count: int) -> None:
 
 @inline
 def _takes_time(w: Walker, k: int) -> bool:
-    return w.points[_TIME, uint64(k + 1)] - w.points[_TIME, uint64(k)] > _SHORTEST * w.life[DURATION]
+    return w.points[_TIME, uint64(k + 1)] - w.points[_TIME, uint64(k)] > SHORTEST * w.life[DURATION]
 
 
 @linked(NOTHING, INTEGER)
@@ -323,7 +321,7 @@ def hold_chunk(w: Walker, count: int) -> None:
 def refine_chunk(w: Walker) -> int:
     """Like `next_chunk`, for the next part of the held chunk."""
     parts, fewest = w.status[PARTS], w.status[FEWEST_PARTS]
-    count = _follow_gauges(w, _list_points(w, max((CHUNK - 4) // (parts * min(fewest, 4)), 16)))
+    count = _follow_gauges(w, _list_points(w, max((CHUNK - 8) // (parts * min(fewest, 4)), 16)))
     if fewest > 1:
         count = _cut_stretches(w, count, fewest)
     if parts > 1:

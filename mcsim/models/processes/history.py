@@ -79,6 +79,7 @@ class History:
         fineness: int = 0,
     ) -> None:
         self.name, self.joint, self.fineness = name, joint, fineness
+        self._least_only = least_only
         sources = _sources(processes, joint)
         #: The expression, as a graph of t, of the processes by name, and of u.
         self.graph = to_graph(name, expression, history_scope(processes, joint))
@@ -90,7 +91,7 @@ class History:
             self.graph, self.sources, self.duration, self.spread, least_only=least_only, refinement=refinement
         )
         self.status = np.zeros(layout.STATUS_ENTRIES, dtype=np.int64)
-        self._plan_reading(least_only)
+        self._plan_reading()
         #: What the path only approximates, so that a higher `fineness` may change it; None if there is nothing.
         self.shortcut = "the steps in time" if (plan.bent or plan.dips) and not plan.rough else None
         #: The even steps that would show the expression's own functions of t in a typical life.
@@ -130,11 +131,11 @@ class History:
                 "or replace the fastest process by blocks of its largest value in an hour or a year (see max_of)"
             )
 
-    def _plan_reading(self, least_only: bool) -> None:
+    def _plan_reading(self) -> None:
         """Settle how the path is read between points."""
         plan, status = self.resolution, self.status
         status[layout.STRAIGHT] = len(self.sources) - len(plan.smooth) - len(plan.rough)
-        status[layout.SLOPED] = not least_only or bool(inputs_of(self.graph).intersection(plan.moving))
+        status[layout.SLOPED] = not self._least_only or bool(inputs_of(self.graph).intersection(plan.moving))
         status[layout.CURVED], status[layout.ROUGH] = plan.bent or bool(plan.smooth), bool(plan.rough)
         status[layout.CORNERED], status[layout.DIPS] = plan.cornered, plan.dips
         status[layout.NUDGED] = any(node.op in structure.STEPPED for node in structure.dependents([self.graph], [TIME]))
@@ -261,7 +262,9 @@ class History:
         count, height = len(self.sources), max(2, *(program.height for program in self._programs))
         buffers = aligned_zeros(max(count, 1) * layout.BUFFER_ROWS, layout.ROW)
         status = self.status.copy()
-        status[[layout.CURVED, layout.ROUGH]] *= peaks
+        # A curve through points on both sides of a jump would overshoot it.
+        if not peaks or (self.resolution.jumps and not self._least_only):
+            status[[layout.CURVED, layout.ROUGH]] = 0
         walker = Walker(
             sources=self._table.copy(),
             programs=self._entries.copy(),

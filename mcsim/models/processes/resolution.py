@@ -70,7 +70,10 @@ class Resolution:
         self.bent = not (concave and (convex or least_only))
         #: Whether a switch can cross zero and come back between points.
         self.dips = not all(all(structure.curvature(each, self.moving)) for each in pieces[1:])
-        cornered = any(node.op in structure.CORNERED for node in structure.dependents(pieces[:1], self.moving))
+        operations = {node.op for node in structure.dependents(pieces[:1], self.moving)}
+        cornered = not operations.isdisjoint(structure.CORNERED)
+        #: Whether a Gaussian source makes it jump between points.
+        self.jumps = not operations.isdisjoint(structure.STEPPED)
         #: Whether a minimum can lie at a corner that has no point, since a Gaussian source makes it.
         self.cornered = cornered and not concave
 
@@ -83,7 +86,7 @@ class Resolution:
 
         self.gauges: list[Expr] = []
         #: The points that marks and gauges add to a life, roughly.
-        self.points = sum((3 * where(mark.period > 0, duration / mark.period, 1.0) for mark in self.marks), as_expr(0))
+        self.points = sum((4 * where(mark.period > 0, duration / mark.period, 1.0) for mark in self.marks), as_expr(0))
         #: The even steps that the expression's functions of t need.
         self.time_steps = as_expr(1.0)
         if self.dips or not (convex and concave):

@@ -159,13 +159,21 @@ def _pieces(root: Expr, level: Expr) -> list[Expr]:
     return known.get(id(root), [root])
 
 
-def _solve(node: Expr, level: Expr) -> list[Expr]:
+def _solve(root: Expr, level: Expr) -> list[Expr]:
     """The times at which a smooth function equals `level`, by undoing its operations from the outside in."""
-    timed = [k for k, arg in enumerate(node.args) if TIME in inputs_of(arg)]
-    if not timed:
-        return [level] if node.op == "input" and node.value == TIME else []
-    if len(timed) == 1 or _is_square(node):
-        return [time for value in _undo(node, timed[0], level) for time in _solve(node.args[timed[0]], value)]
+    moving = {id(node) for node in dependents([root], [TIME])}
+    node, levels = root, [level] if moving else []
+    while levels and node.op != "input":
+        timed = [k for k, arg in enumerate(node.args) if id(arg) in moving]
+        if len(levels) > _MOST_PIECES:
+            raise _NoFormulaError
+        if len(timed) > 1 and not _is_square(node):
+            return [time for each in levels for time in _solve_polynomial(node, each)]
+        node, levels = node.args[timed[0]], [value for each in levels for value in _undo(node, timed[0], each)]
+    return levels
+
+
+def _solve_polynomial(node: Expr, level: Expr) -> list[Expr]:
     constant, slope, *bend = _polynomial(node, TIME)
     if not bend:
         return [(level - constant) / slope]
