@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,8 @@ from mcsim.arrays import Floats
 
 #: Points (a column each) -> margins (a row a branch).
 Branches = Callable[[Floats], Floats]
+#: Points of shape (dimension, searches, probes), and the numbers of those searches -> each one's own margins.
+OwnMargins = Callable[[Floats, NDArray[np.intp]], Floats]
 
 #: Probabilities end here in double precision.
 FARTHEST = 37.0
@@ -44,13 +47,14 @@ def own_margins(branches: Branches, points: Floats, branch: NDArray[np.intp]) ->
 
 def gradients(branches: Branches, u: Floats, branch: NDArray[np.intp]) -> Floats:
     """Central differences at each column of u, which every kind of model allows."""
+    return _gradients(functools.partial(own_margins, branches), u, branch)
+
+
+def _gradients(margins: OwnMargins, u: Floats, searches: NDArray[np.intp]) -> Floats:
     dimension = len(u)
     offsets = _DIFFERENCE * np.hstack([np.eye(dimension), -np.eye(dimension)])[:, None, :]
     batch = max(_NUMBERS_AT_ONCE // offsets.size, 1)
-    parts = [
-        own_margins(branches, u[:, i : i + batch, None] + offsets, branch[i : i + batch])
-        for i in range(0, len(branch), batch)
-    ]
+    parts = [margins(u[:, i : i + batch, None] + offsets, searches[i : i + batch]) for i in range(0, u.shape[1], batch)]
     probes = np.concatenate(parts)
     return (probes[:, :dimension] - probes[:, dimension:]).T / (2 * _DIFFERENCE)
 
@@ -58,20 +62,32 @@ def gradients(branches: Branches, u: Floats, branch: NDArray[np.intp]) -> Floats
 def search(
     branches: Branches, starts: Floats, branch: NDArray[np.intp], *, iterations: int = 100, tolerance: float = 1e-5
 ) -> list[DesignPoint]:
-    """One local search from each column of `starts`, on its `branch`, all in step so that calls are batched.
+    """One local search from each column of `starts`, on its `branch`."""
+    points = search_each(
+        lambda u, searches: own_margins(branches, u, branch[searches]),
+        starts,
+        iterations=iterations,
+        tolerance=tolerance,
+    )
+    return [replace(point, branch=int(branch[point.branch])) for point in points]
+
+
+def search_each(margins: OwnMargins, starts: Floats, *, iterations: int, tolerance: float) -> list[DesignPoint]:
+    """A search from each column of `starts`, all in step so that calls are batched. Its number is a point's `branch`.
 
     Each step is Hasofer, Lind, Rackwitz and Fiessler's, shortened to lower |u|^2 / 2 + c |g|.
     A search that meets a flat or undefined margin, or that never reaches the surface, gives no point.
     """
-    u = np.array(starts, dtype=float)
-    margin = own_margins(branches, u[:, :, None], branch)[:, 0]
-    normals, gaps = np.zeros_like(u), np.full(len(branch), np.inf)
-    converged = np.zeros(len(branch), dtype=bool)
-    active = np.arange(len(branch))
+    u, active = np.array(starts, dtype=float), np.arange(starts.shape[1])
+    if not active.size:
+        return []
+    margin = margins(u[:, :, None], active)[:, 0]
+    normals, gaps = np.zeros_like(u), np.full(len(active), np.inf)
+    converged = np.zeros(len(active), dtype=bool)
     with np.errstate(all="ignore"):
         for _ in range(iterations if len(u) else 0):
             here = u[:, active]
-            gradient = gradients(branches, here, branch[active])
+            gradient = _gradients(margins, here, active)
             slope = np.linalg.norm(gradient, axis=0)
             normals[:, active], gaps[active] = -gradient / slope, margin[active] / slope
             step = normals[:, active] * ((normals[:, active] * here).sum(axis=0) + gaps[active]) - here
@@ -80,27 +96,21 @@ def search(
             going = np.isfinite(length) & ~converged[active]
             if going.any():
                 active, step = active[going], (step * np.minimum(1, _LONGEST_STEP / length))[:, going]
-                going = _step_down(branches, u, margin, branch, active, step, slope[going])
+                going = _step_down(margins, u, margin, active, step, slope[going])
             if not going.any():
                 break
             active = active[going]
     found = np.flatnonzero((np.abs(gaps) < 0.05) & np.isfinite(normals).all(axis=0))
-    return [DesignPoint(u[:, i].copy(), normals[:, i].copy(), int(branch[i]), bool(converged[i])) for i in found]
+    return [DesignPoint(u[:, i].copy(), normals[:, i].copy(), int(i), bool(converged[i])) for i in found]
 
 
 def _step_down(
-    branches: Branches,
-    u: Floats,
-    margin: Floats,
-    branch: NDArray[np.intp],
-    active: NDArray[np.intp],
-    step: Floats,
-    slope: Floats,
+    margins: OwnMargins, u: Floats, margin: Floats, active: NDArray[np.intp], step: Floats, slope: Floats
 ) -> NDArray[np.bool_]:
     """Move the active searches to their best fraction of `step`, in place; returns which could move."""
     here = u[:, active]
     trials = here[:, :, None] + step[:, :, None] * _STEP_FRACTIONS
-    trial_margins = own_margins(branches, trials, branch[active])
+    trial_margins = margins(trials, active)
     penalty = 2 * np.maximum(np.linalg.norm(here, axis=0), np.linalg.norm(here + step, axis=0)) / slope
     squares = (trials**2).sum(axis=0)
     merits = squares / 2 + penalty[:, None] * np.abs(trial_margins)

@@ -90,7 +90,8 @@ def _after_exploring(crude: Crude, pilot: Pilot, least_pf: float, spends_all: bo
         return crude, NOTHING_FOUND
     fit = fit_proposal(pilot, found)
     importance = importance_sampler(model, options, found, fit)
-    descent = found.descent if found.descent is not None and found.descent.pf else None
+    # Subset simulation is no help where it has missed a good part of pf.
+    descent = found.descent if found.descent is not None and found.descent.pf > fit.least_pf / 2 else None
     pf = descent.pf if descent and not fit.reliable else fit.pf
     near = f"pf is near {pf:.1g}"
     # Work for a unit of squared precision.
@@ -99,8 +100,9 @@ def _after_exploring(crude: Crude, pilot: Pilot, least_pf: float, spends_all: bo
     why = f"{near}, and a mixture over the failure regions has steady weights"
     if not fit.reliable:
         why = f"{near}, and no other method reached the failure region"
-        if descent and found.thorough:
-            best, why = subset_sampler(pilot, options, descent), f"{near}, and no mixture had steady weights"
+        if descent and fit.thorough and not fit.has_hidden:
+            best = subset_sampler(pilot, options, descent, fit.thorough, fit.least_pf)
+            why = f"{near}, and no mixture had steady weights"
             work = 30 * (len(descent.levels) + 1) * best.cost
     if pf < SMALLEST_PF:
         return crude, OUT_OF_RANGE

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,12 +13,18 @@ from mcsim.estimators.chains import step, tuned
 from mcsim.estimators.exploration import Exploration, leaders, pulled_in
 from mcsim.estimators.pilot import Pilot, Spent
 from mcsim.estimators.proposal import Proposal
+from mcsim.estimators.scans import tails
 
 #: Shares of the defensive parts: the model's own law, a widened one, and every region alike whatever its weight.
 OWN_SHARE, _WIDE_SHARE, _EVEN_SHARE = 0.03, 0.05, 0.17
 _MOST_CLUSTERS = 160
 _WARM_UP, _RECORDED = 10, 12
+_MOST_SIDE_POINTS = 256
 _MOST_ROUNDS = 6
+_DRAWS_A_COMPONENT = 48
+#: So much of pf may be left where the proposal seldom draws.
+_NEGLIGIBLE_SHARE = 5e-4
+_NUMBERS_AT_ONCE = 1 << 22
 _NARROWEST = 1e-6
 
 
@@ -30,19 +36,51 @@ class Fit:
     relative_variance: float
     #: Whether fresh samples and the subset simulation's failures agree that the weights are under control.
     reliable: bool
+    #: pf is at least this, beyond reasonable doubt.
+    least_pf: float = 0.0
+    #: Whether the search left nothing out.
+    thorough: bool = False
+    #: Whether some regions were found only behind events, where other methods would miss them.
+    has_hidden: bool = False
 
 
 def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
-    """Start with a component for each design point and cluster of failures, then adapt by cross-entropy."""
-    anchors = _anchors(pilot, found)
-    regions = anchors
-    if (planes := [point.beta for point in found.design_points]) and len(planes) == len(anchors.shares):
-        odds = np.exp((min(np.square(planes)) - np.square(planes)) / 2) + 1e-12
-        regions = Proposal(odds / odds.sum(), anchors.means, anchors.variances)
-    fit = Fit(
-        _defended(regions, anchors), math.exp(-float((anchors.means**2).sum(axis=1).min()) / 2) / 10, math.inf, False
-    )
-    count = pilot.part(0.06)
+    """Start with a component for each design point and cluster of failures, and adapt them by cross-entropy.
+
+    Then try the regions behind events and in the tails of single variables, and adapt again with those that it lacks.
+    """
+    regions, anchors = _starts(pilot, found)
+    fit, regions = _adapted(pilot, found, regions, anchors)
+    with suppress(Spent):
+        candidates = [] if pilot.cut_short else found.hidden + tails(pilot, regions.means[regions.shares.argmax()])
+        if candidates and (missed := _missed(pilot, fit, _evenly(candidates))).shares.size:
+            regions = Proposal.joining((fit.pf, regions), (1.0, missed))
+            anchors = Proposal.joining((1.0, anchors), (0.5, _even(missed)))
+            has_hidden = bool(found.hidden) and missed.shares.sum() > 0.01 * fit.pf
+            fit = replace(_adapted(pilot, found, regions, anchors)[0], has_hidden=has_hidden)
+    return replace(fit, thorough=not (pilot.cut_short or found.dropped))
+
+
+def _even(mixture: Proposal) -> Proposal:
+    return replace(mixture, shares=np.full(len(mixture.shares), 1 / len(mixture.shares)))
+
+
+def _evenly(components: list[Proposal]) -> Proposal:
+    return Proposal.joining(*((1.0, component) for component in components))
+
+
+def _draws(pilot: Pilot, mixture: Proposal, least: int) -> int:
+    """Enough to judge each component, as far as the work and the memory allow."""
+    count = len(mixture.shares)
+    wanted = count if pilot.model.opaque else count + 2 * pilot.dimension
+    affordable = pilot.spare(pilot.cost + 4 * mixture.cost) // _MOST_ROUNDS
+    return max(least, min(_DRAWS_A_COMPONENT * wanted, affordable, 8 * _NUMBERS_AT_ONCE // (count + pilot.dimension)))
+
+
+def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Proposal) -> tuple[Fit, Proposal]:
+    """The fit, and the regions within its proposal."""
+    guess = math.exp(-float((anchors.means**2).sum(axis=1).min()) / 2) / 10
+    fit, count = Fit(_defended(regions, anchors), guess, math.inf, False), _draws(pilot, anchors, pilot.part(0.06))
     with suppress(Spent):
         for _ in range(_MOST_ROUNDS if count >= 100 else 0):
             proposal = _defended(regions, anchors)
@@ -55,7 +93,32 @@ def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
             if fit.reliable and fit.relative_variance > 0.7 * previous.relative_variance:
                 break
             regions = _refitted(regions, u, weights)
-    return fit
+    return fit, regions
+
+
+def _missed(pilot: Pilot, fit: Fit, candidates: Proposal) -> Proposal:
+    """The candidates that find failures where the fit seldom draws. Their shares are the probabilities of those."""
+    count = _draws(pilot, candidates, min(pilot.part(0.1), 4 * _DRAWS_A_COMPONENT * len(candidates.shares)))
+    u = candidates.draw(pilot.stream, count)
+    u = u[:, pilot.margins(u) <= 0]
+    weights = fit.proposal.weights(u)
+    is_seldom = weights > 10 * min(fit.relative_variance, 30) * fit.pf
+    u = u[:, is_seldom]
+    chances = candidates.responsibilities(u) @ np.minimum(candidates.weights(u), weights[is_seldom]) / count
+    if chances.sum() <= _NEGLIGIBLE_SHARE * fit.pf:
+        return candidates.only(np.zeros(len(chances), dtype=bool))
+    # Like regions get unlike chances from so few draws, so only those far below the rest are left out.
+    chances += 1e-3 * chances.mean() * (len(chances) > 16)
+    missed = replace(candidates, shares=chances).only(chances > 1e-4 * chances.mean())
+    missed = Proposal.joining((1.0, missed), (0.1 * chances.sum(), _merged(missed)))
+    return replace(missed, shares=missed.shares * chances.sum())
+
+
+def _merged(mixture: Proposal) -> Proposal:
+    """One law with the mixture's mean and variances. It reaches regions of the same kind that no search has met."""
+    shares = mixture.shares / mixture.shares.sum()
+    mean = shares @ mixture.means
+    return Proposal(np.ones(1), mean[None], (shares @ (mixture.variances + (mixture.means - mean) ** 2))[None])
 
 
 def _judged(proposal: Proposal, weights: Floats, count: int, found: Exploration) -> Fit:
@@ -66,7 +129,8 @@ def _judged(proposal: Proposal, weights: Floats, count: int, found: Exploration)
     outside = 0.0
     if found.descent is not None and found.descent.pf:
         outside = proposal.weights(found.descent.failed).mean() / pf
-    return Fit(proposal, pf, max(variance, outside), effective >= 30 and outside < 10 * variance)
+    least_pf = pf * max(1 - 3.5 / math.sqrt(effective), 0)
+    return Fit(proposal, pf, max(variance, outside), effective >= 30 and outside < 10 * variance, least_pf)
 
 
 def _defended(regions: Proposal, anchors: Proposal) -> Proposal:
@@ -76,7 +140,7 @@ def _defended(regions: Proposal, anchors: Proposal) -> Proposal:
     """
     d = anchors.means.shape[1]
     narrow = regions.variances.min(axis=1) < 0.9
-    wide_twins = Proposal(regions.shares / (1 + narrow), regions.means, np.maximum(regions.variances, 1))
+    wide_twins = replace(regions, shares=regions.shares / (1 + narrow), variances=np.maximum(regions.variances, 1))
     narrow_ones = Proposal(regions.shares[narrow] / 2, regions.means[narrow], regions.variances[narrow])
     # Scatter that puts typical points at the distance of the main region.
     scatter = 1 + np.sum(regions.means[regions.shares.argmax()] ** 2) / d
@@ -87,10 +151,10 @@ def _defended(regions: Proposal, anchors: Proposal) -> Proposal:
 
 def _refitted(regions: Proposal, u: Floats, weights: Floats) -> Proposal:
     """One weighted step of expectation-maximisation, which lowers the cross-entropy to the law of failures."""
-    member = Proposal(regions.shares, regions.means, np.maximum(regions.variances, 1)).responsibilities(u)
+    member = replace(regions, variances=np.maximum(regions.variances, 1)).responsibilities(u)
     member *= weights / weights.sum()
     mass = member.sum(axis=1)
-    kept = mass > 1e-4 * mass.sum()  # the anchors still cover what is dropped
+    kept = mass > 1e-4 * mass.sum() / max(len(mass) / 30, 1)  # the anchors still cover what is dropped
     if not kept.any():
         return regions
     member = member[kept] / mass[kept, None]
@@ -99,10 +163,12 @@ def _refitted(regions: Proposal, u: Floats, weights: Floats) -> Proposal:
     effective = 1 / (member**2).sum(axis=1)
     # With few effective points the masses are noise too, so some of the old shares stay.
     trust = 1 / (1 + 20 * np.sum((weights / weights.sum()) ** 2))
-    shares = trust * mass[kept] / mass[kept].sum() + (1 - trust) * regions.shares[kept]
-    return Proposal(
-        shares / shares.sum(), *_shrunk(means, variances, effective, regions.means[kept], regions.variances[kept])
-    )
+    old = regions.only(kept)
+    shares = trust * mass[kept] / mass[kept].sum() + (1 - trust) * old.shares
+    means, variances = _shrunk(means, variances, effective, old.means, old.variances)
+    shaped = list(old.shapes)  # these stay as they are
+    means[shaped], variances[shaped] = old.means[shaped], 1
+    return Proposal(shares / shares.sum(), means, variances, old.shapes)
 
 
 def _shrunk(
@@ -127,21 +193,39 @@ def _signal(change: Floats, noise: Floats) -> Floats:
     return change * np.where(clear, 1, (1 - rest / total) * (total > rest + 2 * np.sqrt(2 * rest)))
 
 
-def _anchors(pilot: Pilot, found: Exploration) -> Proposal:
-    """A component at each design point, and at each cluster of failures that chains settle into."""
+def _starts(pilot: Pilot, found: Exploration) -> tuple[Proposal, Proposal]:
+    """The regions to adapt, and the anchors that stay.
+
+    Both have a component at each design point and at each cluster of failures that chains settle into.
+    The anchors have one at every other branch too, since each mode's own probability needs samples.
+    """
     d = pilot.dimension
     means = [point.u for point in found.design_points]
-    variances = [np.ones(d)] * len(means)
     clusters: list[tuple[Floats, Floats]] = []
     with suppress(Spent):
         clusters = _clusters(_settled(pilot, found), np.reshape(means, (-1, d)))
-    if not clusters:
+    if not clusters and (found.strays.size or (found.descent is not None and not means)):
         failed = found.descent.failed if found.descent is not None and not found.strays.size else found.strays
-        clusters = [(point, np.ones(d)) for point in leaders(failed, 4).T] if found.strays.size or not means else []
-    clusters += [(point.u, np.ones(d)) for point in found.side_points[:32] if 0 < point.beta < 9]
-    means, variances = means + [mean for mean, _ in clusters], variances + [variance for _, variance in clusters]
-    rounded = np.where(np.abs(means) < 1e-6, 0, means)
-    return Proposal(np.full(len(means), 1 / len(means)), rounded, np.maximum(variances, 1))
+        clusters = [(point, np.ones(d)) for point in leaders(failed, 4).T]
+    sides = sorted((point for point in found.side_points if 0 < point.beta < 9), key=lambda point: point.beta)
+    parts = [(mean, np.ones(d)) for mean in means] + clusters
+    parts += [(point.u, np.ones(d)) for point in sides[:_MOST_SIDE_POINTS]]
+    if not means and not clusters:
+        return _evenly(found.hidden), _evenly(found.hidden)
+    centres, variances = map(np.array, zip(*parts, strict=True))
+    anchors = _even(
+        Proposal(np.ones(len(parts)), np.where(np.abs(centres) < 1e-6, 0, centres), np.maximum(variances, 1))
+    )
+    if found.all_corners is not None:
+        anchors = Proposal.joining((1.0, anchors), (0.5, found.all_corners))
+    if pilot.model.branches_to_fail > 1:
+        return anchors, anchors
+    regions = _even(anchors.only(np.arange(len(parts)) < len(means) + len(clusters)))
+    if not clusters:
+        squares = np.square([point.beta for point in found.design_points])
+        odds = np.exp((squares.min() - squares) / 2) + 1e-12
+        regions = replace(regions, shares=odds / odds.sum())
+    return regions, anchors
 
 
 def _settled(pilot: Pilot, found: Exploration) -> Floats:

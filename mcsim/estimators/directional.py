@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Flags, Floats
-from mcsim.estimators.pilot import HANDLING_COST, need_dimension
+from mcsim.estimators.importance import cross_check
+from mcsim.estimators.pilot import HANDLING_COST, Pilot
 from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
 from mcsim.expressions.graph import symbol
 from mcsim.expressions.program import Program
@@ -85,8 +86,13 @@ class Directional(ReplicatedSampler):
 
 
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:
-    d = need_dimension(model, options)
+    pilot = Pilot(model, options, budget)
+    d, (thorough, least_pf) = pilot.dimension, cross_check(pilot)
     radius = Gamma(shape=d / 2, scale=2).law({}).from_normal(symbol("z")) ** 0.5
     preferred = 2 if model.opaque else min(max(_NUMBERS_A_REPLICATE // (32 * d), 8), 256)
-    rays = replicate_size(min(options.samples or math.inf, budget.max_evaluations / 64), preferred)
-    return Directional(model, options, Program([radius], ["z"]), rays, weight_bound=1.0)
+    rays = replicate_size(
+        min(options.samples or math.inf, (budget.max_evaluations - budget.pilot_evaluations) / 64), preferred
+    )
+    return Directional(
+        model, options, Program([radius], ["z"]), rays, weight_bound=1.0, thorough=thorough, least_pf=least_pf
+    )

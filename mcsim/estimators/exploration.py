@@ -1,23 +1,32 @@
 """Looks for every failure region before any is exploited, since no variance estimate shows a missed one.
 
-Three searches fail in different ways, so all run: gradients from the origin on each branch, blind sampling
-at widened scatter, and subset simulation. Failures that no design point accounts for start further searches.
+Four searches fail in different ways, so all run: gradients from the origin on each branch, blind sampling at widened
+scatter, subset simulation, and gradients again behind each event. Failures that no design point accounts for start
+further searches.
 """
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.design_points import FARTHEST, DesignPoint, own_margins, search
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend
-from mcsim.estimators.corners import corners
-from mcsim.estimators.pilot import Pilot, Spent
+from mcsim.estimators.corners import all_corners, corners
+from mcsim.estimators.hidden import HiddenSearch
+from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent
+from mcsim.estimators.proposal import Proposal
 
-MOST_DESIGN_POINTS = 512
+_MOST_DESIGN_POINTS, _MOST_CORNERS = 2048, 256
+_BRANCHES_TOGETHER = 64
+_BRANCH_RADII = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6, 6.5, 7, 8, 9, 10, 12])
+_SCANNED_STRAYS = 6
 _SCATTERS = np.array([1.4, 1.8, 2.3, 3.0, 4.0, 5.5, 8.0])
 _AXIS_RADII = np.array([3.0, 4.5, 6.0, 9.0])
 _RAY_RADII = np.arange(2.0, 12.0, 0.25)
@@ -38,39 +47,67 @@ class Exploration:
     descent: Descent | None = None
     #: Failed points, a column each, that lie beyond no design point's tangent plane.
     strays: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    #: Whether every stage ran, at a size that can be relied on.
-    thorough: bool = False
+    #: For a system with more corners than are listed as design points, a component that covers them.
+    all_corners: Proposal | None = None
+    #: Components that cover the regions behind events.
+    hidden: list[Proposal] = field(default_factory=list)
+    #: Whether a branch, a set of events or a design point that may matter was left out.
+    dropped: bool = False
 
     @property
     def found_failure(self) -> bool:
-        return bool(self.design_points or self.strays.size or (self.descent and self.descent.pf))
+        return bool(self.design_points or self.strays.size or self.hidden or (self.descent and self.descent.pf))
 
 
 def explore(pilot: Pilot, *, tolerance: float = 1e-3) -> Exploration:
     found = Exploration()
     with suppress(Spent):
-        points = _branch_points(pilot, tolerance)
+        points = _branch_points(pilot, found, tolerance)
         _add(pilot, found, points)
-        if (together := pilot.model.branches_to_fail) > 1:
-            _add(pilot, found, corners(points, together)[: min(MOST_DESIGN_POINTS, pilot.part(0.05))])
+        _add_corners(pilot, found, points)
         found.strays = _unexplained(_scattered_failures(pilot), found)
         if (chains := min(pilot.part(0.3) // (12 * CHAIN_LENGTH), 256)) >= 4:
             found.descent = descend(pilot, chains, pilot.part(0.3 if found.found_failure else 0.8))
             found.strays = np.hstack([found.strays, _unexplained(found.descent.failed, found)])
         _search_from_strays(pilot, found, tolerance)
         found.strays = np.hstack([found.strays, _denoised(pilot, found.strays)])
-        found.thorough = pilot.allowance >= 1000
+        if not pilot.cut_short:
+            _search_behind_events(pilot, found, points)
     return found
+
+
+def _add_corners(pilot: Pilot, found: Exploration, modes: list[DesignPoint]) -> None:
+    if (together := pilot.model.branches_to_fail) > 1:
+        _add(pilot, found, corners(modes, together)[: min(_MOST_CORNERS, pilot.part(0.05))])
+        if found.all_corners is None and math.comb(len(modes), together) > _MOST_CORNERS:
+            found.all_corners = all_corners(modes, together, pilot.stream)
+
+
+def _search_behind_events(pilot: Pilot, found: Exploration, modes: list[DesignPoint]) -> None:
+    nearest = found.design_points[0].u if found.design_points else None
+    hidden = HiddenSearch(pilot, nearest, leaders(found.strays, _SCANNED_STRAYS))
+    regions = hidden.regions()
+    found.dropped |= not hidden.complete
+    own = [
+        DesignPoint(region.u, region.u / np.linalg.norm(region.u), region.branch, converged=False)
+        for region in regions
+        if region.branch >= 0 and region.u.any()
+    ]
+    if own and pilot.model.branches_to_fail > 1:
+        _add(pilot, found, own)
+        _add_corners(pilot, found, modes + own)
+    found.hidden = hidden.components([region for region in regions if region.branch < 0])
 
 
 def _iterations(pilot: Pilot, searches: int, fraction: float) -> int:
     return min(pilot.part(fraction) // (searches * (2 * pilot.dimension + 8)), 60)
 
 
-def _branch_points(pilot: Pilot, tolerance: float) -> list[DesignPoint]:
+def _branch_points(pilot: Pilot, found: Exploration, tolerance: float) -> list[DesignPoint]:
     """One linearisation serves all branches; only those that prove curved are searched further."""
     d = pilot.dimension
-    if pilot.part(0.5) < 2 * d + 2:
+    if pilot.spare() < 2 * d + 2:
+        found.dropped = True
         return []
     start = 0.01 * np.cos(np.arange(d))[:, None]
     probes = pilot.branches(start + 1e-3 * np.hstack([np.eye(d), -np.eye(d)]))
@@ -79,36 +116,67 @@ def _branch_points(pilot: Pilot, tolerance: float) -> list[DesignPoint]:
         slope = np.linalg.norm(gradient, axis=0)
         normals = -gradient / slope
         betas = probes.mean(axis=1) / slope + (normals * start).sum(axis=0)
-    branch = np.argsort(np.abs(betas))[: min(np.isfinite(betas).sum(), MOST_DESIGN_POINTS)]
+    branch = np.argsort(np.abs(betas))[: np.isfinite(betas).sum()]
     if not branch.size:
         return []
     guesses = normals[:, branch] * np.clip(betas[branch], -FARTHEST, FARTHEST)
     # On a plane the margin is zero at the guess, and a step aside does not change it.
     aside = np.sin(np.arange(1, d + 1) ** 2)[:, None]
     aside = aside - normals[:, branch] * (normals[:, branch] * aside).sum(axis=0)
-    checks = own_margins(pilot.branches, np.stack([guesses, guesses + aside], axis=2), branch)
+    checks = _own_margins(pilot, np.stack([guesses, guesses + aside], axis=2), branch)
     plane = np.abs(checks).max(axis=1) < 1e-6 * slope[branch]
     points = [DesignPoint(guesses[:, i], normals[:, k], int(k), True) for i, k in enumerate(branch) if plane[i]]
-    curved = branch[~plane][: max(pilot.part(0.3) // (8 * (2 * d + 8)), 1)]
-    if curved.size:
-        starts, iterations = np.repeat(start, len(curved), axis=1), _iterations(pilot, len(curved), 0.4)
-        points += search(pilot.branches, starts, curved, iterations=iterations, tolerance=tolerance)
+    curved = branch[~plane]
+    steps = pilot.spare(pilot.model.cost + HANDLING_COST * (d + len(betas))) // (2 * d + 8)
+    if len(curved) > (affordable := max(steps // 8, 1)):
+        # Search those that fail soonest along their normals. For the others, that first failure stands in.
+        margins = _own_margins(pilot, normals[:, curved, None] * _BRANCH_RADII, curved)
+        radii = np.where(margins <= 0, _BRANCH_RADII, np.inf).min(axis=1)
+        order = np.argsort(radii, kind="stable")
+        for k, radius in zip(curved[order[affordable:]], radii[order[affordable:]], strict=True):
+            if np.isfinite(radius):
+                points.append(DesignPoint((radius - 0.05) * normals[:, k], normals[:, k], int(k), converged=False))
+            else:
+                found.dropped |= bool(betas[k] < _BRANCH_RADII[-1])
+        curved = curved[order[:affordable]]
+    for i in range(0, len(curved), _BRANCHES_TOGETHER):
+        some, iterations = curved[i : i + _BRANCHES_TOGETHER], min(steps // len(curved), 60)
+        starts = np.repeat(start, len(some), axis=1)
+        points += search(pilot.branches, starts, some, iterations=iterations, tolerance=tolerance)
     return points
+
+
+def _own_margins(pilot: Pilot, points: Floats, branch: NDArray[np.intp]) -> Floats:
+    """In batches, since every point is evaluated on every branch."""
+    batches = [slice(i, i + _BRANCHES_TOGETHER) for i in range(0, len(branch), _BRANCHES_TOGETHER)]
+    return np.vstack([own_margins(pilot.branches, points[:, some], branch[some]) for some in batches])
 
 
 def _add(pilot: Pilot, found: Exploration, points: list[DesignPoint]) -> None:
     """File new points by whether the model fails just beyond them, and is safe just before."""
     if not points:
         return
+    points = sorted(points, key=lambda point: (not point.converged, float(point.u @ point.u)))
     u, normals = np.array([p.u for p in points]).T, np.array([p.normal for p in points]).T
     beyond, before = pilot.margins(np.hstack([u + 0.1 * normals, u - 0.1 * normals])).reshape(2, -1)
-    for i in sorted(range(len(points)), key=lambda i: (not points[i].converged, np.linalg.norm(points[i].u))):
-        kept = found.design_points if beyond[i] <= 0 < before[i] else found.side_points
-        reach = _SAME_POINT if points[i].converged else 1.0
-        if not kept or np.linalg.norm([other.u for other in kept] - u[:, i], axis=1).min() > reach:
-            kept.append(points[i])
-    found.design_points.sort(key=lambda point: float(np.linalg.norm(point.u)))
-    del found.design_points[MOST_DESIGN_POINTS:]
+    on_surface = (beyond <= 0) & (before > 0)
+    _add_distinct(found.design_points, [point for point, on in zip(points, on_surface, strict=True) if on])
+    _add_distinct(found.side_points, [point for point, on in zip(points, on_surface, strict=True) if not on])
+    found.design_points.sort(key=lambda point: float(point.u @ point.u))
+    chances = special.ndtr([-point.beta for point in found.design_points])
+    found.dropped |= bool(chances[_MOST_DESIGN_POINTS:].sum() > 1e-3 * chances.sum())
+    del found.design_points[_MOST_DESIGN_POINTS:]
+
+
+def _add_distinct(kept: list[DesignPoint], points: list[DesignPoint]) -> None:
+    u = np.array([point.u for point in kept + points])
+    is_kept = np.arange(len(u)) < len(kept)
+    squares = (u * u).sum(axis=-1)
+    for i, point in enumerate(points, len(kept)):
+        distances = squares[:i] - 2 * u[:i] @ point.u + squares[i]
+        if distances.min(where=is_kept[:i], initial=np.inf) > (_SAME_POINT if point.converged else 1.0) ** 2:
+            is_kept[i] = True
+            kept.append(point)
 
 
 def _scattered_failures(pilot: Pilot) -> Floats:

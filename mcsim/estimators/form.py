@@ -57,8 +57,8 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
         rough = found.descent.pf
         if not rough / (factor := 2 + len(found.descent.levels)) < pf < rough * factor:
             warnings.append(f"a short subset simulation gave about {rough:.1g} instead; use a sampling method")
-    if not found.thorough:
-        warnings.append("the limits cut the search for design points short")
+    if pilot.cut_short or found.dropped:
+        warnings.append("the search for design points was not complete")
     details = {"hasofer_lind": points[0].beta if points else None, "design_points": rows}
     return Estimate(
         pf=pf,

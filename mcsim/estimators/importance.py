@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from mcsim.estimators.cross_entropy import OWN_SHARE, Fit, fit_proposal
 from mcsim.estimators.crude import Crude
 from mcsim.estimators.exploration import Exploration, explore
@@ -23,6 +25,8 @@ from mcsim.stream import Stream
 COMMON_PF = 0.2
 #: Below this, squared weights underflow.
 SMALLEST_PF = 1e-140
+#: The share of plain samples after a search that was not thorough, since the upper limit then rests on them.
+_PLAIN_SHARE = 0.25
 NOTHING_FOUND = "the pilot found no failure, and only crude sampling then gives an upper limit"
 OUT_OF_RANGE = f"the failures that the pilot found have a probability below {SMALLEST_PF:g}, too small to weigh"
 
@@ -51,22 +55,37 @@ def importance_sampler(model: Model, options: Options, found: Exploration, fit: 
     target = options.goal_cov
     least = 0.7 * (fit.relative_variance - 1) / target**2 if target and math.isfinite(fit.relative_variance) else 0
     warnings = []
-    if found.thorough and not fit.reliable:
+    if fit.thorough and not fit.reliable:
         warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
     count = len(found.design_points)
     note = (
         f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
     )
+    proposal, own_share = fit.proposal, OWN_SHARE
+    if not fit.thorough:
+        plain = Proposal.single(np.zeros(proposal.means.shape[1]))
+        proposal = Proposal.joining((1 - _PLAIN_SHARE, proposal), (_PLAIN_SHARE, plain))
+        own_share += _PLAIN_SHARE * (1 - OWN_SHARE)
     return Importance(
         model,
         options,
-        fit.proposal,
+        proposal,
         least_samples=int(min(least, 1e9 / model.margin_cost)),
-        weight_bound=1 / OWN_SHARE,
+        weight_bound=1 / own_share,
         rough_pf=fit.pf,
-        thorough=found.thorough,
+        thorough=fit.thorough,
         planning=Findings(notes=(note,), warnings=tuple(warnings)),
     )
+
+
+def cross_check(pilot: Pilot) -> tuple[bool, float]:
+    """For a method that does not search: whether a search could be thorough, and the least pf that it proved."""
+    if pilot.cut_short:
+        return False, 0.0
+    if not (found := explore(pilot)).found_failure:
+        return not (pilot.cut_short or found.dropped), 0.0
+    fit = fit_proposal(pilot, found)
+    return fit.thorough, fit.least_pf if fit.pf > SMALLEST_PF else 0.0
 
 
 def crude_instead(model: Model, options: Options, why: str) -> Crude:

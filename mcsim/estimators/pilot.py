@@ -19,6 +19,7 @@ HANDLING_COST = 4.0
 _WORK = 6e8
 _FEWEST, _MOST = 20_000, 120_000
 _FEWEST_OPAQUE = 3000
+_SPARE_WORK, _SPARE_OPAQUE = 4e9, 4
 _FIRST_OPAQUE_CALL = 8
 
 
@@ -51,6 +52,8 @@ class Pilot:
         self.cost = model.margin_cost + HANDLING_COST * self.dimension
         #: The evaluations that its stages divide among them.
         self.allowance = int(min(self._wanted(options), share * budget.max_evaluations - budget.pilot_evaluations))
+        #: Whether the limits have left it too little, or stopped one of its stages.
+        self.cut_short = self.allowance < _FEWEST_OPAQUE
 
     def _wanted(self, options: Options) -> float:
         if not self.model.opaque:
@@ -74,6 +77,14 @@ class Pilot:
     def part(self, fraction: float) -> int:
         return max(int(fraction * self.allowance), 0)
 
+    def spare(self, cost: float | None = None) -> int:
+        """The evaluations, at a nominal `cost` each, that a stage may take where the model has much to search."""
+        if self.cut_short:
+            return self.part(0.4)
+        wanted = _SPARE_OPAQUE * self.allowance if self.model.opaque else _SPARE_WORK / (cost or self.cost)
+        left = self._share * self.budget.max_evaluations - self.budget.pilot_evaluations
+        return int(min(max(wanted, self.allowance), left / 2))
+
     def margins(self, u: Floats) -> Floats:
         return undefined_as_failed(self._call(self.model.margins, u))
 
@@ -87,9 +98,11 @@ class Pilot:
     def _call(self, function: Callable[[Floats], Floats], u: Floats) -> Floats:
         budget, parts, start = self.budget, list[Floats](), 0
         if budget.pilot_evaluations + u.shape[1] > self._share * budget.max_evaluations:
+            self.cut_short = True
             raise Spent
         while not parts or start < u.shape[1]:
             if budget.interrupted or budget.used_seconds > self._share * budget.max_seconds:
+                self.cut_short = True
                 raise Spent
             # A user's function may be slow, so its calls come in small lots with a look at the clock between.
             size = max(_FIRST_OPAQUE_CALL, budget.pilot_evaluations // 8) if self.model.opaque else u.shape[1]

@@ -12,7 +12,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend, regrow
-from mcsim.estimators.importance import NOTHING_FOUND, crude_instead
+from mcsim.estimators.importance import NOTHING_FOUND, cross_check, crude_instead
 from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent, undefined_as_failed
 from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
 from mcsim.models.base import Model
@@ -74,12 +74,21 @@ def _evaluations_per_sample(model: Model, levels: int) -> int:
     return 2 * levels + 2 if model.branches_to_fail > 1 else levels + 2
 
 
-def subset_sampler(pilot: Pilot, options: Options, descent: Descent) -> Subset:
+def subset_sampler(pilot: Pilot, options: Options, descent: Descent, thorough: bool, least_pf: float) -> Subset:
     stages, budget = _evaluations_per_sample(pilot.model, len(descent.levels)), pilot.budget
     limit = min(options.samples or math.inf, (budget.max_evaluations - budget.pilot_evaluations) / stages)
     preferred = min(max(pilot.allowance // 24, 256), 4096, (1 << 21) // pilot.dimension)
     chains = max(replicate_size(limit, preferred) // CHAIN_LENGTH, 1)
-    return Subset(pilot.model, options, descent.levels, chains, weight_bound=1.0, rough_pf=descent.pf)
+    return Subset(
+        pilot.model,
+        options,
+        descent.levels,
+        chains,
+        weight_bound=1.0,
+        rough_pf=descent.pf,
+        thorough=thorough,
+        least_pf=least_pf,
+    )
 
 
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:
@@ -88,4 +97,6 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
         descent = descend(pilot, min(max(pilot.allowance // (20 * CHAIN_LENGTH), 4), 512), 2 * pilot.allowance)
     except Spent:
         return crude_instead(model, options, "the limits left no room to find the levels of subset simulation")
-    return subset_sampler(pilot, options, descent) if descent.pf else crude_instead(model, options, NOTHING_FOUND)
+    if not descent.pf:
+        return crude_instead(model, options, NOTHING_FOUND)
+    return subset_sampler(pilot, options, descent, *cross_check(pilot))

@@ -72,6 +72,8 @@ class WeightedSampler(Sampler):
     #: Whether the pilot looked everywhere it meant to. If not, the result warns, and its upper limit and standard
     #: error rest on `weight_bound` alone.
     thorough: bool = field(default=True, kw_only=True)
+    #: The pilot proved pf to be at least this by other means. A run that stays below has missed a region.
+    least_pf: float = field(default=0.0, kw_only=True)
 
     def tally_points(self, u: Floats, weights: Floats, count: int, keep: int | None = None) -> Tally:
         """The tally of weighted points that stand for `count` samples."""
@@ -112,13 +114,20 @@ class WeightedSampler(Sampler):
         none_seen = -math.log((1 - confidence) / 2) / terms * self.weight_bound
         return mean_of_sums(sums, terms, confidence, none_seen, self.least_error(terms))
 
+    def is_complete(self, tally: Tally) -> bool:
+        """Whether nothing says that the run lacks a failure region."""
+        if not self.thorough or not self.least_pf or not self.trusted(tally):
+            return self.thorough
+        pf = self._by_variance(tally, tally["pf"])
+        return bool(pf.value + 3 * pf.std_error >= self.least_pf)
+
     def rate(self, tally: Tally, sums: Floats) -> Proportion:
-        rate = self._by_variance(tally, sums)
-        if self.thorough and self.trusted(tally):
+        rate, is_complete = self._by_variance(tally, sums), self.is_complete(tally)
+        if is_complete and self.trusted(tally):
             return rate
         terms, confidence = self.terms(tally), self.options.confidence
         high = np.maximum(rate.high, bounded_upper_limit(sums, terms, confidence, self.weight_bound))
-        if self.thorough:
+        if is_complete:
             return rate._replace(high=high)
         error = np.maximum(rate.std_error, (high - rate.value) / normal_quantile(confidence))
         return rate._replace(std_error=np.where(rate.value > 0, error, 0), high=high)
@@ -144,6 +153,11 @@ class WeightedSampler(Sampler):
         notes, warnings = [f"Effective sample size: {size:,.0f}."], []
         if not self.thorough:
             warnings.append(NOT_THOROUGH)
+        elif not self.is_complete(tally):
+            warnings.append(
+                f"this method has missed a failure region: a search showed pf to be at least {self.least_pf:.2g}. "
+                "Use the method 'importance'"
+            )
         if total and (not self.trusted(tally) or share > _LARGEST_SAFE_SHARE):
             largest = f", and one carries {share:.0%} of pf" if share else ""
             warnings.append(

@@ -25,6 +25,7 @@ from mcsim.variables.correlation import Correlations
 from mcsim_kernels.crude import count_failures
 
 MAX_MODES = 2000
+_FEW_FAILURES = 20
 _NORMAL_COST = 0.8
 _SLOWEST_FIRST = ("python", "numba", "numpy")
 
@@ -71,8 +72,10 @@ class LimitState(Model):
         ]
         self._boxes = [mode for mode in self.modes if isinstance(mode, BlackBox)]
         graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
+        #: All that can be read of the margins: their graphs, and those of the other functions' arguments.
+        self.graphs = graphs + [argument for box in self._boxes for argument in box.user.arguments.values()]
         if self._boxes:
-            self._program = self.joint.program(graphs + [a for box in self._boxes for a in box.user.arguments.values()])
+            self._program = self.joint.program(self.graphs)
         else:
             self._program = self.joint.program([_kth_smallest(graphs, self.fail_count), *graphs * (len(graphs) > 1)])
 
@@ -146,13 +149,15 @@ class LimitState(Model):
         modes: list[Mode] = []
         if "modes" in tally:
             own, shares = rate(tally["modes"]), tally["shares"][0]
+            # A few weighted failures say little of a mode's variance, and so no more than none would.
+            sums, squares = tally["modes"]
+            is_scarce = sums**2 <= _FEW_FAILURES * squares
+            high = np.where(is_scarce, np.maximum(own.high, rate(np.zeros(2)).high), own.high)
             if self.fail_count == 1:  # no mode of a series system is likelier than the system
-                own = own._replace(high=np.where(own.value > 0, own.high, np.minimum(own.high, rate(tally["pf"]).high)))
+                high = np.minimum(high, rate(tally["pf"]).high)
             modes = [
-                Mode(name, float(pf), (float(low), float(high)), float(share / (shares.sum() or 1)))
-                for name, pf, low, high, share in zip(
-                    self.mode_names, own.value, own.low, own.high, shares, strict=True
-                )
+                Mode(name, float(own.value[i]), (float(own.low[i]), float(high[i])), float(share / (shares.sum() or 1)))
+                for i, (name, share) in enumerate(zip(self.mode_names, shares, strict=True))
             ]
         notes = [f"The function could not be traced, and ran through {self.engine}."] * self.opaque
         return Findings(tuple(modes), self.bounds, {"engine": self.engine}, tuple(notes), self._warnings())
@@ -177,8 +182,8 @@ class LimitState(Model):
 
     @functools.cached_property
     def _branch_program(self) -> Program:
-        graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
-        return self.joint.program(branches_of(graphs)[:MAX_MODES])
+        pieces = branches_of(self.graphs)
+        return self.joint.program(pieces if len(pieces) <= 4 * MAX_MODES else self.graphs)
 
     def branches(self, u: Floats) -> Floats:
         return self.system_and_modes(u)[1] if self._boxes or self.fail_count > 1 else self._branch_program(u)

@@ -1,0 +1,109 @@
+"""Scans along one variable at a time. They need no graph, so they serve untraced functions, frames and fatigue too."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcsim.arrays import Floats
+from mcsim.design_points import gradients
+from mcsim.estimators.pilot import Pilot
+from mcsim.estimators.proposal import Proposal
+
+_REACH = 7.0
+FEWEST_LEVELS, _MOST_LEVELS = 24, 96
+_ZOOMS, _ZOOM = 7, np.linspace(-1.25, 1.25, 11)
+_TAIL_LEVELS = np.array([-6.5, -5.5, -4.5, -3.5, -2.5, 2.5, 3.5, 4.5, 5.5, 6.5])
+_NUMBERS_AT_ONCE = 1 << 21
+
+
+def _along(pilot: Pilot, base: Floats, rows: NDArray[np.intp], levels: Floats) -> Floats:
+    """The margins at `base` with its coordinate rows[i] set to each of levels[i]."""
+    parts, batch = [], max(_NUMBERS_AT_ONCE // (len(base) * levels.shape[1]), 1)
+    for start in range(0, len(rows), batch):
+        some = slice(start, start + batch)
+        u = np.tile(base[:, None, None], levels[some].shape)
+        u[rows[some], np.arange(u.shape[1])] = levels[some]
+        parts.append(pilot.margins(u.reshape(len(base), -1)).reshape(u.shape[1:]))
+    return np.vstack(parts)
+
+
+def _depths(margins: Floats) -> Floats:
+    """By how much each inner point of a row lies below the mean of its neighbours."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num((margins[:, :-2] + margins[:, 2:]) / 2 - margins[:, 1:-1], posinf=0, neginf=0)
+
+
+def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -> list[tuple[Floats, float]]:
+    """Planes (normal, beta) on which the margin steps down or has a sharp trough, seen from `base` along some rows."""
+    count = int(np.clip(evaluations // len(rows), FEWEST_LEVELS, _MOST_LEVELS))
+    grid = np.linspace(-_REACH, _REACH, count)
+    margins = _along(pilot, base, rows, np.tile(grid, (len(rows), 1)))
+    depths = _depths(margins)
+    around = np.pad(np.abs(depths), ((0, 0), (3, 3)), mode="reflect")
+    floor = 1e-6 * np.abs(margins[:, 1:-1]) + 1e-6 * abs(pilot.margins(np.zeros((len(base), 1)))[0])
+    sharp = (depths > 1.5 * (around[:, :-6] + around[:, 6:])) & (depths > floor)
+    scores = np.where(sharp, depths, 0)
+    seen = []
+    for side in (grid[1:-1] < 0, grid[1:-1] >= 0):  # the deepest on either side
+        own = scores * side
+        seen += [(i, own[i].argmax()) for i in np.flatnonzero(own.any(axis=1))]
+    seen = sorted(seen, key=lambda place: -scores[place])[: max(evaluations // (_ZOOMS * len(_ZOOM)), 8)]
+    if not seen:
+        return []
+    which, cell = np.array(seen).T
+    rows, levels, deepest, width = rows[which], grid[cell + 1], depths[which, cell], grid[1] - grid[0]
+    is_trough = np.zeros(len(rows), dtype=bool)
+    for _ in range(_ZOOMS):
+        margins = _along(pilot, base, rows, levels[:, None] + width * _ZOOM)
+        depths = _depths(margins)
+        levels, width = levels + width * _ZOOM[1 + depths.argmax(axis=1)], width / 4
+        deepest = np.maximum(deepest, depths.max(axis=1))
+        is_trough |= margins.min(axis=1) < np.minimum(margins[:, 0], margins[:, -1])
+    is_step = depths.max(axis=1) > 0.05 * deepest
+    # The rest are mere corners, which hide nothing.
+    return [_plane(pilot, base, rows[i], levels[i], is_step[i]) for i in np.flatnonzero(is_step | is_trough)]
+
+
+def _plane(pilot: Pilot, base: Floats, row: int, level: float, is_step: bool) -> tuple[Floats, float]:
+    """A trough may lie aslant. The gradient changes across it in the direction of its normal."""
+    normal = np.eye(1, len(base), row)[0]
+    point = base + (level - base[row]) * normal
+    if not is_step:
+        flanks = point[:, None] + np.outer(normal, [-1e-3, 1e-3])
+        with np.errstate(all="ignore"):
+            change = np.diff(gradients(pilot.as_one_branch, flanks, np.zeros(2, dtype=np.intp)))[:, 0]
+        if 0 < np.linalg.norm(change) < np.inf:
+            normal = change / np.linalg.norm(change)
+    return normal, float(normal @ point)
+
+
+def tails(pilot: Pilot, centre: Floats) -> list[Proposal]:
+    """Components for failures that have one variable far out, and the others less far than at `centre`.
+
+    A sum of skewed loads fails so, all the way from every load being high to one being huge. With u[i] = t, the
+    others are drawn back in proportion to the margin gained. A component is offered where that point lies much nearer
+    the origin than the law about `centre` expects.
+    """
+    d, square = len(centre), float(centre @ centre)
+    if d < 2 or square < 1 or pilot.spare() < d * len(_TAIL_LEVELS):
+        return []
+    noise = pilot.stream.normal(d, 16)
+    margins = pilot.margins(np.hstack([noise, noise + centre[:, None], centre[:, None]]))
+    scanned = _along(pilot, centre, np.arange(d), np.tile(_TAIL_LEVELS, (d, 1)))
+    others = np.maximum(square - centre**2, 1e-9)[:, None]
+    with np.errstate(all="ignore"):
+        fall = np.median(margins[:16] - margins[16:32]) * others / square
+        kept = np.maximum(1 + (scanned - margins[-1]) / fall, 0)
+    distances = _TAIL_LEVELS**2 + others * kept**2
+    offsets = _TAIL_LEVELS - centre[:, None]
+    expected = square + offsets**2
+    distances[~((distances < expected - 4) & (distances < square + 24) & (fall > 0))] = np.inf
+    components = []
+    for side in (offsets < -3, offsets > 3):
+        own = np.where(side, distances, np.inf)
+        for i in np.flatnonzero(np.isfinite(own).any(axis=1)):
+            mean, variances = kept[i, own[i].argmin()] * centre, np.ones(d)
+            mean[i], variances[i] = _TAIL_LEVELS[own[i].argmin()], 1.5
+            components.append(Proposal(np.ones(1), mean[None], variances[None]))
+    return components
