@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
@@ -53,13 +54,17 @@ class Table:
         return cls(pieces, stepped=True)
 
     @classmethod
-    def of_function(cls, function: Callable[[Floats], Floats], *, stepped: bool = False) -> Table:
+    def of_function(
+        cls, function: Callable[[Floats], Floats], *, stepped: bool = False, breaks: ArrayLike = (), splits: int = 16
+    ) -> Table:
         """A monotone function, halving pieces until each is right to within a shift of x by 1e-10.
 
         Beyond |x| = 12 that shift is 1e-6. A piece that never passes, at a jump or where the function
         itself is noisy, becomes a straight line; where the function overflows, the table levels off.
+        Pieces also start at `breaks`, and at least `splits` of them may be halved at each level.
         """
-        left, width = CELL_EDGES[:-1], np.diff(CELL_EDGES)
+        edges = np.union1d(CELL_EDGES, np.clip(breaks, -TABLE_REACH, TABLE_REACH))
+        left, width = edges[:-1], np.diff(edges)
         finished = []
         for level in range(_MOST_LEVELS + 1):
             with np.errstate(all="ignore"):
@@ -67,7 +72,7 @@ class Table:
             # Noise can fail any number of pieces, so the most probable ones come first.
             failing = np.flatnonzero(error > 0)
             priority = np.log(error[failing]) - np.minimum(left**2, (left + width) ** 2)[failing] / 2
-            split = failing[np.argsort(-priority)][: max(1024 >> level, 16) if level < _MOST_LEVELS else 0]
+            split = failing[np.argsort(-priority)][: max(1024 >> level, splits) if level < _MOST_LEVELS else 0]
             finished.append(np.delete(pieces, split, axis=0))
             if not split.size:
                 break
