@@ -34,6 +34,8 @@ def headline_estimate(run: Run, status: str) -> Estimate:
     """The figures that need nothing but the tally."""
     sampler, tally = run.sampler, run.state.tally
     pf = _whole_rate(run)(tally["pf"])
+    if status == "converged" and not sampler.is_complete(tally):
+        status = "not_converged"
     result = Estimate(
         pf=float(pf.value),
         std_error=float(pf.std_error),

@@ -118,7 +118,7 @@ class _Failures:
     def log_derivatives(self, i: int, cheap_only: bool) -> dict[str, tuple[float, float] | None]:
         """d ln pf / d mean and d ln pf / d std with their standard errors; None where there is none."""
         joint, found = self.model.joint, dict.fromkeys(("mean", "std"))
-        if self._singular or i >= joint.dimension:
+        if self._singular or i >= joint.dimension or joint.names[i] in self.model.repeated_variables:
             return found
         law = joint.distributions[joint.names[i]]
         if type(law) is Normal and not law.needs_scope() and law.truncate is None and law.max_of is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
@@ -113,6 +113,11 @@ class Model(ABC):
         if not self.sensitivity_rows:
             return u[: self.joint.dimension]
         return u[[*range(self.joint.dimension), *self.sensitivity_rows.values()]]
+
+    @property
+    def repeated_variables(self) -> Collection[str]:
+        """Variables that one sample draws several times. One row of u cannot give the derivatives of pf by them."""
+        return ()
 
     @property
     def random_loads(self) -> str | None:

@@ -72,6 +72,10 @@ class Sampler(ABC):
         pf = self.rate(tally, tally["pf"])
         return float(pf.std_error / pf.value) if pf.value else float("inf")
 
+    def is_complete(self, tally: Tally) -> bool:
+        """Whether nothing suggests that the samples leave out a way to fail."""
+        return True
+
     def on(self, model: Model) -> Self:
         """The same sampler for a refined twin of its model. From one stream, both draw the same samples."""
         return replace(self, model=model)
