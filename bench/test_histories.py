@@ -12,6 +12,7 @@ from scipy import fft, linalg, signal
 import mcsim
 from harness import CASES, Work
 from histories.rare_cases import CASES as RARE
+from histories.rare_cases import HARD
 from mcsim.stream import Stream
 
 RNG = np.random.default_rng(1)
@@ -143,10 +144,11 @@ def test_time_is_linear_and_memory_constant(name, figure):
     figure(f"{name}, ten times as long: {seconds[1] / seconds[0]:.1f}x the time, {peaks[1] / peaks[0]:.2f}x the memory")
 
 
-def test_rare_coverage(figure):
+@pytest.mark.parametrize(("title", "cases"), [("rare", RARE), ("hard", HARD)], ids=["rare", "hard"])
+def test_rare_coverage(title, cases, figure):
     """How often the 95 % interval holds the reference, stopping rule included; and the time to a cov of 0.05."""
     seeds, covered = int(os.environ.get("MCSIM_SEEDS", 20)), []
-    for name, build in RARE.items():
+    for name, build in cases.items():
         model, pf = build()
         results = [
             mcsim.simulate(model, method="conditional", target_cov=0.05, seed=seed, n_jobs=1, sensitivities=False)
@@ -155,4 +157,4 @@ def test_rare_coverage(figure):
         covered.append(np.mean([result.ci[0] <= pf <= result.ci[1] for result in results]))
         ratio, seconds = np.mean([each.pf for each in results]) / pf, np.median([each.seconds for each in results])
         figure(f"{name}: pf {pf:.1e}, {covered[-1]:.0%} of {seeds} covered, mean {ratio:.3f} of it, {seconds:.2g} s")
-    figure(f"rare histories: {np.mean(covered):.1%} covered")
+    figure(f"{title} histories: {np.mean(covered):.1%} covered")

@@ -4,18 +4,18 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import mcsim
-from histories.rare_cases import BAND, CASES, MIXTURES, UNIT, mixture
+from histories.rare_cases import BAND, CASES, HARD, MIXTURES, SPIKES, UNIT, mixture
 from mcsim import Exceedance, Normal, Pulses
 from mcsim.models.exceedance.rare.learning import learn
+from mcsim.models.exceedance.timeline import Timeline
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.stream import Stream
 from support import CASES as REFERENCE
 from support import assert_near, reference
-
-SPIKES = {"W": Pulses(rate=1, intensity=UNIT)}
 
 
 def rare(model, **options):
@@ -40,6 +40,65 @@ def test_against_an_independent_value(name):
     assert result.cov < 0.2 and not result.warnings
 
 
+@pytest.mark.parametrize(
+    "name", [name for name in HARD if name not in ("two_events_that_meet", "one_spike_in_a_long_record")]
+)
+def test_a_way_to_fail_that_no_gradient_leads_to(name):
+    model, pf = HARD[name]()
+    result = rare(model, samples=6000)
+    assert_near(result, pf)
+    assert result.cov < 0.2 and not result.warnings
+
+
+def test_a_narrow_way_to_fail_keeps_the_interval_wide_until_it_has_been_met():
+    model, pf = HARD["two_events_that_meet"]()
+    result = rare(model, samples=3000)
+    assert result.ci[0] <= pf <= result.ci[1] and result.warnings
+
+
+def test_a_way_to_fail_that_is_too_narrow_is_reported():
+    model = Exceedance("where(abs(A - B) < 1e-7, 1, 6) - W", {"A": UNIT, "B": UNIT}, SPIKES, duration=5)
+    result = rare(model)
+    assert result.ci[1] > 1e-7 and any("too narrow" in each for each in result.warnings)
+
+
+def test_a_search_that_cannot_list_every_regime_says_so():
+    faults = dict.fromkeys((f"A{k}" for k in range(16)), UNIT)
+    model = Exceedance(
+        "8 - W - 0.5 * (" + " + ".join(f"({each} > 1)" for each in faults) + ")", faults, SPIKES, duration=5
+    )
+    assert any("could be aimed at" in each for each in rare(model).warnings)
+
+
+@pytest.mark.parametrize(
+    "limit", [{"max_evaluations": 100}, {"max_evaluations": 1000}, {"max_seconds": 1e-3}, {"samples": 20}], ids=str
+)
+def test_any_budget_gives_an_interval_that_holds(limit):
+    model, pf = HARD["rare_loss_of_strength"]()
+    intervals = [rare(model, **{"samples": None, "seed": seed} | limit).ci for seed in range(4)]
+    assert all(low <= pf <= high for low, high in intervals)
+
+
+def test_the_course_in_time_has_honest_intervals_where_few_lives_fail():
+    result = rare(Exceedance("9 - 0.08 * t - W", {}, SPIKES, duration=50), samples=5000)
+    t = np.linspace(0, 50, 5001)
+    rate = stats.norm.sf(9 - 0.08 * t)
+    curve = integrate.cumulative_trapezoid(rate, t, initial=0)
+    for found, true in [(result.pf_over_time, curve[::50]), (result.hazard, np.diff(curve[::200]) / 2)]:
+        assert np.all(np.less_equal(true, 1.3 * np.array(found["high"])))
+        assert np.mean(np.less_equal(true, found["high"])) >= 0.9
+    assert result.pf_over_time["high"][50] < 0.1 * result.pf
+
+
+def test_a_finer_model_gets_the_same_lives():
+    model = Exceedance("R * where(t < 1, 0.9, 1) - X", {"R": Normal(6, 0.3)}, {"X": BAND}, duration=20)
+    options = Options(samples=600)
+    sampler = model.rare_sampler(options, Budget(options))
+    twin = sampler.on(model.refined())
+    coarse, fine = (each.proposal.draw(Stream(1), 200) for each in (sampler, twin))
+    assert twin.proposal.history.fineness == 1 and np.allclose(coarse.weights, fine.weights)
+
+
 @pytest.mark.parametrize("name", MIXTURES)
 def test_against_crude_sampling(name):
     model = mixture(name)
@@ -50,7 +109,9 @@ def test_against_crude_sampling(name):
 @pytest.mark.parametrize("name", ["dense traffic", "overlapping pulses", "uncertain oscillator", "two renewals"])
 def test_the_weights_of_all_lives_average_one(name):
     options = Options(samples=600)
-    proposal = learn(mixture(name).history, 1, Stream(1), Budget(options), 600).proposal
+    history = mixture(name).history
+    with np.errstate(all="ignore"):
+        proposal = learn(history, Timeline(history), Stream(1), Budget(options), 600).proposal
     weights = proposal.draw(Stream(2), 2000).weights
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights))
 

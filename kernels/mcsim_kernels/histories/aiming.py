@@ -24,6 +24,7 @@ from mcsim_kernels.histories.layout import (
     PLAIN,
     SIZE,
     STEPS,
+    TIE,
     Floats,
     Walker,
 )
@@ -52,7 +53,7 @@ def target(w: Walker) -> float:
 @inline
 def step_at(w: Walker, time: float) -> int:
     """The step of the grid that a time lies in."""
-    return int(min(time * (w.life[STEPS] / w.life[DURATION]) + 1e-6, w.life[STEPS] - 1.0))
+    return int(min(time * (w.life[STEPS] / w.life[DURATION]) + 4.0 * TIE * w.life[STEPS], w.life[STEPS] - 1.0))
 
 
 @inline

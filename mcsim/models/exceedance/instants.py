@@ -11,33 +11,31 @@ from mcsim.arrays import Floats
 from mcsim.design_points import search
 from mcsim.expressions.graph import Expr, apply, as_expr, clip, inputs_of, maximum, substitute, symbol, where
 from mcsim.expressions.program import Program
-from mcsim.models.processes import Blocks, History, Oscillator, Pulses, Record
+from mcsim.models.exceedance.timeline import Timeline, from_rest
+from mcsim.models.processes import Blocks, History, Pulses, Record
 from mcsim.models.processes.base import DRAW, TIME, Source
 from mcsim.statistics.estimate import Bound
 from mcsim_kernels.histories import layout
 
-_NODES, _TIMES, _MOST_INPUTS = 1 << 14, 9, 60
-#: A check is left out if the halves of its quadrature differ by more than this.
-WORST_ERROR = 0.1
+_NODES, _MOST_INPUTS, _MOST_INSTANTS = 1 << 14, 60, 512
+#: The parts of a lattice, whose scatter shows its error.
+PARTS = 8
+#: A check is left out if three standard errors of its quadrature are more than this part of it.
+WORST_ERROR = 0.15
 
 
 def lattice(dimension: int, count: int) -> Floats:
-    """Standard normal points that fill space more evenly than random ones, as does each half of them."""
+    """Standard normal points that fill space more evenly than random ones, as does each of their PARTS."""
     primes = [n for n in range(2, 8 * dimension + 8) if all(n % k for k in range(2, math.isqrt(n) + 1))][:dimension]
     index = np.arange(count)
     points = (np.sqrt(primes)[:, None] * (index + 1) + 0.5) % 1
-    points[:1] = (2 * (index % (count // 2)) + index // (count // 2) + 0.5) / count
+    points[:1] = (PARTS * (index % (count // PARTS)) + index // (count // PARTS) + 0.5) / count
     return special.ndtri(points)
 
 
 def mean_and_error(terms: Floats) -> tuple[float, float]:
-    """The mean over a lattice, and the difference between its halves."""
-    return float(terms.mean()), float(abs(terms[: len(terms) // 2].mean() - terms[len(terms) // 2 :].mean()))
-
-
-def from_rest(history: History, name: str) -> bool:
-    process = history.processes[name]
-    return isinstance(process, Oscillator) and process.start == "rest"
+    """The mean over a lattice, and three standard errors of it."""
+    return float(terms.mean()), 3 * float(terms.reshape(PARTS, -1).mean(axis=1).std(ddof=1)) / math.sqrt(PARTS)
 
 
 def rising_moments(source: Source, time: Expr) -> tuple[Expr, Expr]:
@@ -100,22 +98,30 @@ def _probability(margin: Expr) -> tuple[float, float]:
     return mean_and_error((program(u)[0] <= 0) * np.exp((centre * (centre / 2 - u)).sum(axis=0)))
 
 
+def _worst_instant(history: History, margin: Expr) -> float:
+    """As a fraction of the life. Any instant gives a bound; a wide cloud of points shows which is nearest failure."""
+    timeline, others = Timeline(history), sorted(inputs_of(margin, history.duration) - {TIME})
+    edges = timeline.phases(np.zeros((history.joint.dimension, 1))).edges[0]
+    within = np.clip(timeline.fractions if timeline.varies else 0.5, 1e-9, 1 - 1e-9)
+    fractions = (edges[:-1, None] + np.diff(edges)[:, None] * within).ravel() / edges[-1]
+    fractions = np.clip(fractions[:: -(-len(fractions) // _MOST_INSTANTS)], 1e-13, 1 - 1e-13)
+    program = Program([substitute(margin, {TIME: symbol(DRAW) * history.duration})], [DRAW, *others])
+    cloud = 3 * lattice(len(others), 128)
+    values = program(np.vstack([np.repeat(fractions, 128), np.tile(cloud, len(fractions))])).reshape(-1, 128)
+    return float(fractions[np.sort(values, axis=1)[:, :16].mean(axis=1).argmin()])
+
+
 def _point_in_time(history: History) -> list[Bound]:
+    """A way to fail that the lattice misses only lowers this bound, so it stays true."""
     if any(source.kind == layout.SHOTS for source in history.sources.values()):
         return []
     margin = substitute(history.graph, {name: _at_any_instant(history, name) for name in history.sources})
-    fraction = 0.0
     if TIME in inputs_of(margin):
-        # Any instant gives a bound; a wide cloud of points shows which comes nearest to failure.
-        others = sorted(inputs_of(margin, history.duration) - {TIME})
-        program = Program([substitute(margin, {TIME: symbol(DRAW) * history.duration})], [DRAW, *others])
-        cloud, fractions = 3 * lattice(len(others), 128), np.linspace(1e-9, 1 - 1e-9, 257)
-        values = program(np.vstack([np.repeat(fractions, 128), np.tile(cloud, 257)])).reshape(257, 128)
-        fraction = float(fractions[np.sort(values, axis=1)[:, :16].mean(axis=1).argmin()])
-    pf, error = _probability(substitute(margin, {TIME: fraction * history.duration}))
+        margin = substitute(margin, {TIME: _worst_instant(history, margin) * history.duration})
+    pf, error = _probability(margin)
     if not error < WORST_ERROR * pf:
         return []
-    return [Bound("Point in time", min(pf - 2 * error, 1.0), None, True, "failure at one instant, by quadrature")]
+    return [Bound("Point in time", min(pf - error, 1.0), None, True, "failure at one instant, by quadrature")]
 
 
 def _lifetime_normal(history: History, name: str) -> Expr | None:

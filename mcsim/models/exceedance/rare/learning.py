@@ -6,20 +6,24 @@ A mode that seldom fails climbs through ever lower levels of the margin, as in t
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Floats
+from mcsim.models.exceedance.rare.instant import Instant
 from mcsim.models.exceedance.rare.proposal import NO_ANCHOR, Batch, Mode, Proposal
-from mcsim.models.exceedance.rare.seeds import Seeds, pushable
+from mcsim.models.exceedance.rare.seeds import NARROW, NARROWEST, Seed, Seeds, pushable
 from mcsim.models.exceedance.rare.tilts import tilts_of
+from mcsim.models.exceedance.timeline import Timeline
 from mcsim.models.processes import History
 from mcsim.runner.budget import Budget
 from mcsim.stream import Stream
+from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.aiming import SCORE_BINS
-from mcsim_kernels.histories.search import LEAST, WHEN
+from mcsim_kernels.histories.search import LEAST
 
 #: The share of lives that are drawn from the true law, which bounds the weights.
 PLAIN_SHARE = 0.05
@@ -27,16 +31,24 @@ _EVEN_SHARE = 0.25
 _STAGES, _SETTLING_STAGES = 14, 3
 # Nominal nanoseconds a stage, and the lives that each mode gets in one.
 _STAGE_WORK, _FEWEST_LIVES, _MOST_LIVES = 1.5e8, 60, 1000
+# A margin with switches gets this many times the most lives.
+_SWITCHED = 4
 _ELITE, _OFTEN, _FEWEST_EFFECTIVE = 0.15, 0.05, 12
-_NEGLIGIBLE, _FIRST_GUESS = 1e-5, 1e-6
+# As parts of pf: a mode that may go, and a way to fail that must be seen.
+_NEGLIGIBLE, _MATTERS = 1e-5, 5e-3
+_FIRST_GUESS = 1e-6
+# The failures that a run must be able to expect of a narrow way to fail, and the most nominal nanoseconds for that.
+_NARROW_FAILURES, _NARROW_WORK = 20, 1e10
 
 
 class Learnt(NamedTuple):
     proposal: Proposal
     #: Zero if the pilot saw no failure.
     pf: float
-    #: Whether every way to fail that was found could be given a mode.
-    complete: bool
+    #: Why a way to fail may have been missed; empty if there is no reason to think so.
+    doubt: str
+    #: The lives that it takes to meet every way to fail that matters.
+    needed: float
 
 
 def _level(margins: Floats) -> float:
@@ -67,30 +79,47 @@ def _moved(old: Floats, values: Floats, weights: Floats) -> Floats:
     return old + change * np.clip(1 - np.log(len(old) + 2) * variance / (change**2 + 1e-300), 0, 1)
 
 
-def _density(prior: Floats, fractions: Floats, weights: Floats) -> Floats:
-    """Half the prior, and half a smoothed histogram of the times at which the margin was least."""
-    bins = len(prior)
-    counts = np.bincount(np.minimum(fractions * bins, bins - 1).astype(int), weights, bins)
-    low, high = np.searchsorted(np.cumsum(counts), [0.25, 0.75])
-    width = max(0.7 * (high - low) * (weights @ weights) ** 0.2, 0.7)
-    smoothed = np.convolve(counts, np.exp(-0.5 * (np.arange(1 - bins, bins) / width) ** 2), "valid")
-    return 0.5 * prior + 0.5 * smoothed / smoothed.mean()
+def _density(prior: Floats, cells: np.ndarray, weights: Floats) -> Floats:
+    """Half the prior, and half the prior raised or lowered to the weights of the targets in and near each cell."""
+    counts = np.bincount(cells, weights, prior.size).reshape(prior.shape)
+    width = max(prior.shape[1] / 32, 1.0)
+    kernel = np.exp(-0.5 * (np.arange(1 - prior.shape[1], prior.shape[1]) / width) ** 2)
+    seen, expected = (np.array([np.convolve(row, kernel, "valid") for row in each]) for each in (counts, prior))
+    fitted = prior * seen / expected
+    return 0.5 * prior + 0.5 * fitted / fitted.sum()
 
 
 class _Pilot:
-    def __init__(self, history: History, bins: int, stream: Stream) -> None:
-        self.history, self.tilts = history, tilts_of(history)
+    def __init__(self, history: History, timeline: Timeline, stream: Stream, out_of_time: Callable[[], bool]) -> None:
+        self.history, self.timeline, self.tilts = history, timeline, tilts_of(history)
         origin = np.zeros(history.joint.dimension)
         self._score(origin, _FIRST_GUESS)
-        self.plain = Mode(origin, np.zeros((len(history.sources), 2)), NO_ANCHOR, np.ones(bins))
-        seeds = Seeds(history, self.tilts, self.scores, bins, stream)
-        self.modes, self.complete = seeds.modes(), seeds.complete
-        if self.modes and len(origin):  # for failures that the variables bring about with ordinary loads
-            self.modes.append(dataclasses.replace(self.plain, shift=self.modes[0].shift))
-        self.priors = [mode.density for mode in self.modes]
+        instant = Instant(history, timeline, self.tilts, self.scores)
+        found = Seeds(instant, stream, out_of_time)
+        u, chance = found.likeliest
+        self._score(u, min(chance, _FIRST_GUESS))
+        even = np.tile(np.diff(timeline.fractions) / timeline.labels, (timeline.labels, 1))
+        self.plain = Mode(origin, np.ones(len(origin)), np.zeros((len(history.sources), 2)), NO_ANCHOR, even)
+        #: What each mode began as.
+        self.seeds = found.seeds(self.tilts, self.scores)
+        if self.seeds and len(origin):  # for failures that the variables bring about with ordinary loads
+            self.seeds.append(Seed(dataclasses.replace(self.plain, shift=u)))
+        self.modes = [seed.mode for seed in self.seeds]
+        shots = sum(source.kind == layout.SHOTS for source in history.sources.values())
+        self.complete = found.complete and len(self.tilts) == shots
+        self.most_lives = _MOST_LIVES * (_SWITCHED if instant.conditions else 1)
         #: The part of pf that each mode accounts for.
         self.parts = np.zeros(len(self.modes))
-        self._reached = np.full(len(self.modes), np.inf)
+        #: For each mode that still seldom fails, the chance of the level that it has reached; else infinite.
+        self.reached = np.full(len(self.modes), np.inf)
+
+    def narrow(self) -> np.ndarray:
+        """The modes whose failures are too few to learn from, and which therefore stay as they began."""
+        return np.array([seed.hits < NARROW for seed in self.seeds], dtype=bool)
+
+    def matters(self) -> np.ndarray:
+        """The modes whose way to fail seemed, at one instant, to be a part of pf that must not be lost."""
+        return np.array([seed.chance for seed in self.seeds]) > _MATTERS * self.parts.sum()
 
     def _score(self, u: Floats, pf: float) -> None:
         self.scores, self._scored_for = np.zeros((len(self.history.sources), SCORE_BINS)), pf
@@ -99,10 +128,14 @@ class _Pilot:
 
     def proposal(self, even: float, plain: float) -> Proposal:
         shares = np.full(len(self.modes), 1 / max(len(self.modes), 1))
-        if self.parts.any():
-            shares = even * shares + (1 - even) * self.parts / self.parts.sum()
+        parts = self.parts.copy()
+        for k in np.flatnonzero(self.narrow()):
+            parts[k] = max(parts[k], self.seeds[k].chance) * (NARROW / self.seeds[k].hits) ** 0.5
+        if parts.any():
+            shares = even * shares + (1 - even) * parts / parts.sum()
         shares = np.append((1 - plain) * shares, plain)
-        return Proposal(self.history, self.tilts, self.scores, [*self.modes, self.plain], shares / shares.sum())
+        modes = [*self.modes, self.plain]
+        return Proposal(self.history, self.timeline, self.tilts, self.scores, modes, shares / shares.sum())
 
     def learn(self, batch: Batch) -> bool:
         """Update the modes from a stage; returns whether all that matter now fail often."""
@@ -114,18 +147,19 @@ class _Pilot:
         pf = self.parts.sum()
         if pf and not 1 / 30 < pf / self._scored_for < 30 and not levels[self.parts.argmax()]:
             self._score(self.modes[self.parts.argmax()].shift, pf)
+        narrow = self.narrow()
         for k, level in enumerate(levels):
             elite = np.flatnonzero((least <= level) & (credit[k] > 0))
-            if len(elite) and np.isfinite(level):
+            if len(elite) and np.isfinite(level) and not narrow[k]:
                 self.modes[k] = self._refitted(k, batch, elite, _softened(credit[k, elite]))
         seldom = [np.count_nonzero(each <= 0) < _OFTEN * len(each) for each in own]
-        climbing = np.logical_and(seldom, [mode.aims for mode in self.modes])
+        climbing = np.logical_and(seldom, [mode.aims for mode in self.modes]) & ~narrow
         # A mode that is getting nowhere, while another does fail, is given up.
-        stuck = climbing & (reached > self._reached / 2) & (pf > 0)
-        keep = (reached >= _NEGLIGIBLE * pf) & ~stuck & self._unlike_earlier()
+        stuck = climbing & (reached > self.reached / 2) & (pf > 0)
+        keep = (((reached >= _NEGLIGIBLE * pf) & ~stuck) | self.matters()) & self._unlike_earlier()
         keep[self.parts.argmax()] = True
-        self.modes, self.priors = list(compress(self.modes, keep)), list(compress(self.priors, keep))
-        self.parts, self._reached = self.parts[keep], np.where(climbing, reached, np.inf)[keep]
+        self.modes, self.seeds = list(compress(self.modes, keep)), list(compress(self.seeds, keep))
+        self.parts, self.reached = self.parts[keep], np.where(climbing, reached, np.inf)[keep]
         return bool(pf) and not (climbing & keep).any()
 
     def _refitted(self, k: int, batch: Batch, elite: np.ndarray, weights: Floats) -> Mode:
@@ -139,8 +173,10 @@ class _Pilot:
         lives, valid = self.history.lives_and_validity(shift[:, None])
         for j, tilt in self.tilts.items() if valid[0] else ():
             pushes[j] = tilt.fit(self.scores[j], features[j] @ weights, j == mode.anchor, shift, lives[0])
-        fractions = batch.found[elite, WHEN] / batch.durations[elite]
-        return Mode(shift, pushes, mode.anchor, _density(self.priors[k], fractions, weights))
+        density, own = mode.density, elite[batch.modes[elite] == k]
+        if len(own) and density.size > 1:
+            density = _density(self.seeds[k].mode.density, batch.cells[own], _softened(batch.weights[own]))
+        return dataclasses.replace(mode, shift=shift, pushes=pushes, density=density)
 
     def _unlike_earlier(self) -> np.ndarray:
         """False for a mode that has all but met one that accounts for more."""
@@ -148,14 +184,17 @@ class _Pilot:
         places = [np.append(mode.shift, mode.pushes * spreads) for mode in self.modes]
         unlike = np.ones(len(self.modes), dtype=bool)
         seen: list[int] = []
+        narrow = self.narrow()
         for k in np.argsort(-self.parts, kind="stable"):
             mode = self.modes[k]
+            if narrow[k] or mode.spread.min(initial=1) < 1:
+                continue
             for other in seen:
                 twin = self.modes[other]
                 if (
-                    twin.anchor == mode.anchor
+                    (twin.anchor, twin.flips) == (mode.anchor, mode.flips)
                     and np.linalg.norm(places[k] - places[other]) < 0.4
-                    and np.abs(mode.density - twin.density).mean() < 0.5
+                    and np.abs(mode.density - twin.density).sum() < 0.5
                 ):
                     unlike[k] = False
                     self.parts[other] += self.parts[k]
@@ -165,34 +204,43 @@ class _Pilot:
         return unlike
 
 
-def learn(history: History, bins: int, stream: Stream, budget: Budget, most_lives: float) -> Learnt:
-    pilot, settled = _Pilot(history, bins, stream), 0
-    for _ in range(_STAGES):
-        proposal = pilot.proposal(even=0.7, plain=PLAIN_SHARE)
-        count = int(np.clip(_STAGE_WORK / proposal.cost / len(proposal.modes), _FEWEST_LIVES, _MOST_LIVES)) * len(
-            pilot.modes
-        )
-        count = int(
-            min(
-                count,
-                max(most_lives / _SETTLING_STAGES, _FEWEST_LIVES * len(pilot.modes)),
-                (budget.max_evaluations / 2 - budget.pilot_evaluations),
-            )
-        )
-        if count < _FEWEST_LIVES or (batch := _stage(proposal, stream, count, budget)) is None:
+def learn(history: History, timeline: Timeline, stream: Stream, budget: Budget, most_lives: float) -> Learnt:
+    def out_of_time() -> bool:
+        return budget.interrupted or budget.used_seconds > budget.max_seconds / 2
+
+    pilot, settled, cut_short = _Pilot(history, timeline, stream, out_of_time), 0, False
+    for _ in range(_STAGES if pilot.modes else 0):
+        proposal, modes = pilot.proposal(even=0.7, plain=PLAIN_SHARE), len(pilot.modes)
+        wanted = modes * int(np.clip(_STAGE_WORK / proposal.cost / (modes + 1), _FEWEST_LIVES, pilot.most_lives))
+        wanted = int(min(wanted, max(most_lives / _SETTLING_STAGES, _FEWEST_LIVES * modes)))
+        count = int(min(wanted, budget.max_evaluations / 2 - budget.pilot_evaluations))
+        if count < _FEWEST_LIVES * modes or (batch := _stage(proposal, stream, count, budget, out_of_time)) is None:
+            cut_short = settled < _SETTLING_STAGES - 1
             break
         settled = settled + 1 if pilot.learn(batch) else 0
         if settled == _SETTLING_STAGES:
             break
-    pf = float(pilot.parts.sum())
-    return Learnt(pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), pf, pilot.complete)
+    pf, proposal, doubt = float(pilot.parts.sum()), pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), ""
+    narrow = np.flatnonzero(pilot.narrow() & pilot.matters())
+    needed = max((_NARROW_FAILURES / (proposal.shares[k] * pilot.seeds[k].hits) for k in narrow), default=0.0)
+    if cut_short:
+        doubt = "the limits cut the pilot short"
+    elif not pilot.complete or (pf and (pilot.matters() & np.isfinite(pilot.reached)).any()):
+        doubt = "not every way to fail could be aimed at"
+    elif needed * proposal.cost > _NARROW_WORK or any(pilot.seeds[k].hits < NARROWEST for k in narrow):
+        doubt = "one way to fail is too narrow to be aimed at"
+    elif not pf:
+        doubt = "the pilot reached no failure"
+    return Learnt(proposal, pf, doubt, 0.0 if doubt else needed)
 
 
-def _stage(proposal: Proposal, stream: Stream, count: int, budget: Budget) -> Batch | None:
+def _stage(
+    proposal: Proposal, stream: Stream, count: int, budget: Budget, out_of_time: Callable[[], bool]
+) -> Batch | None:
     """Lives in lots, between which the limits are checked; None if the pilot's time ran out."""
-    lot, lots = int(np.clip(_STAGE_WORK / proposal.cost, 1, proposal.history.block)), []
+    lot, lots = int(np.clip(_STAGE_WORK / proposal.cost, 1, proposal.block)), []
     for start in range(0, count, lot):
-        if budget.interrupted or budget.used_seconds > budget.max_seconds / 2:
+        if out_of_time():
             return None
         lots.append(proposal.draw(stream, min(lot, count - start), learning=True))
         budget.pilot_evaluations += len(lots[-1].modes)

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from mcsim.estimators.weighted import NEGLIGIBLE, WeightedSampler
-from mcsim.expressions.graph import inputs_of
-from mcsim.models.exceedance.instants import from_rest
+from mcsim.arrays import Floats
+from mcsim.estimators.weighted import LEAST_EFFECTIVE, NEGLIGIBLE, WeightedSampler, bounded_upper_limit
+from mcsim.models.base import Model
 from mcsim.models.exceedance.rare.learning import PLAIN_SHARE, learn
 from mcsim.models.exceedance.rare.proposal import Batch, Proposal
+from mcsim.models.exceedance.rare.tilts import tilts_of
+from mcsim.models.exceedance.timeline import Timeline
 from mcsim.models.processes import History
-from mcsim.models.processes.base import TIME
 from mcsim.models.processes.history import MAX_POINTS
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Findings
-from mcsim.statistics.tally import Tally, merge, weighted_sums
+from mcsim.statistics.tally import Proportion, Tally, merge, weighted_sums
 from mcsim.stream import PILOT, Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.search import FIRST, LEAST
@@ -27,7 +28,6 @@ from mcsim_kernels.histories.search import FIRST, LEAST
 if TYPE_CHECKING:
     from mcsim.models.exceedance.model import Exceedance
 
-_FEWEST_BINS, _MOST_BINS = 64, 2048
 # Nominal nanoseconds of sampling before the cov is believed, and limits on the lives that this may be.
 _LEAST_WORK, _FEWEST_LIVES, _MOST_LIVES = 3e8, 1000, 20_000
 # Each shard prepares its modes anew, which takes about as long as this many nanoseconds of lives.
@@ -40,6 +40,10 @@ class UnionSampler(WeightedSampler):
     proposal: Proposal
     #: Fixed by the plan, since a resumed run may have other limits and must keep its shards.
     lives_at_once: int
+    #: The lives that it takes to meet every way to fail that matters.
+    needed: float
+    #: Of the grid, as `History` takes it.
+    refinement: float
 
     method = "conditional"
 
@@ -51,9 +55,33 @@ class UnionSampler(WeightedSampler):
     def granule(self) -> int:
         return self.lives_at_once
 
+    def on(self, model: Model) -> Self:
+        twin = super().on(model)
+        history = _history(twin.model, self.refinement)
+        return replace(twin, proposal=replace(self.proposal, history=history, tilts=tilts_of(history)))
+
+    def trusted(self, tally: Tally) -> bool:
+        return super().trusted(tally) and tally["samples"] >= self.needed
+
+    def rate(self, tally: Tally, sums: Floats) -> Proportion:
+        """The lives are aimed at pf, so those that make up another event may have missed its largest weights.
+
+        Its upper limit allows for a few more lives: as heavy as the heaviest failure if the event is a part of failure,
+        and as heavy as can be if it is larger and has few effective lives.
+        """
+        rate = super().rate(tally, sums)
+        if sums.ndim == 1 or not (self.thorough and self.trusted(tally)):
+            return rate
+        count, confidence = tally["samples"], self.options.confidence
+        unseen = -math.log((1 - confidence) / 2) * tally["max:weight"] / count
+        high = np.where(sums[0] > 0, np.maximum(rate.high, rate.value + unseen), unseen)
+        larger = (sums[0] > (1 + 1e-9) * tally["pf"][0]) & (sums[0] ** 2 < LEAST_EFFECTIVE * sums[1])
+        bounded = np.maximum(rate.high, bounded_upper_limit(sums, count, confidence, self.weight_bound))
+        return rate._replace(high=np.minimum(np.where(larger, bounded, high), 1))
+
     def run(self, stream: Stream, count: int) -> Tally:
         tally: Tally = {"samples": count, "evaluations": count}
-        block = self.proposal.history.block
+        block = self.proposal.block
         for start in range(0, count, block):
             tally = merge(tally, self._tally(self.proposal.draw(stream, min(block, count - start))))
         return tally
@@ -72,32 +100,30 @@ class UnionSampler(WeightedSampler):
         return tally | own | self.model.course.tally(batch.u, least, first, weights)
 
 
-def _time_bins(history: History) -> int:
-    """The bins of the target's density: one if all instants are alike."""
-    laws = [law for source in history.sources.values() for law in source.laws]
-    recorded = any(source.kind == layout.RECORD for source in history.sources.values())
-    if not (
-        recorded or TIME in inputs_of(history.graph, *laws) or any(from_rest(history, name) for name in history.sources)
-    ):
-        return 1
-    features = 4 * history.time_steps if history.time_steps > _FEWEST_BINS else 0
-    return int(np.clip(history.points / 2 if recorded else features, _FEWEST_BINS, _MOST_BINS))
+def _refinement(history: History, timeline: Timeline) -> float:
+    """A smooth process is pushed at a point of the grid, which has to lie close to a brief load or a brief phase."""
+    kinds = {source.kind for source in history.sources.values()}
+    if not kinds & {layout.SPECTRAL, layout.OSCILLATOR} or history.points > MAX_POINTS / 10:
+        return 1.0
+    edges, _, shares = timeline.phases(np.linspace(-4, 4, 9) * np.ones((history.joint.dimension, 1)))
+    steps = np.diff(edges) / edges[:, -1:] * np.median(history.spread(history.steps))
+    return 3.0 if kinds & {layout.SPIKES, layout.SHOTS} or (steps[shares > 0] < 2).any() else 1.0
+
+
+def _history(model: Exceedance, refinement: float) -> History:
+    if refinement == 1:
+        return model.history
+    given = (model.g, model.processes, model.joint, model.duration)
+    return History(*given, name="g", least_only=True, refinement=refinement, fineness=model.fineness)
 
 
 def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | None:
-    bins = _time_bins(model.history)
-    # A smooth process is pushed at a point of the grid, which has to lie close to a brief load.
-    kinds = {source.kind for source in model.history.sources.values()}
-    brief = kinds & {layout.SPIKES, layout.SHOTS} and kinds & {layout.SPECTRAL, layout.OSCILLATOR}
-    refinement = 3.0 if brief and model.history.points < MAX_POINTS / 10 else 1.0
-    given = (model.g, model.processes, model.joint, model.duration)
-    history = History(*given, name="g", least_only=True, bins=bins, refinement=refinement)
     with np.errstate(all="ignore"):
-        proposal, pf, complete = learn(
-            history, bins, Stream(options.seed, PILOT, 1), budget, options.samples or math.inf
-        )
+        timeline = Timeline(model.history)
+        refinement, stream = _refinement(model.history, timeline), Stream(options.seed, PILOT, 1)
+        history = _history(model, refinement)
+        proposal, pf, doubt, needed = learn(history, timeline, stream, budget, options.samples or math.inf)
     note = f"Lives were aimed at one instant each, by a mixture of {len(proposal.modes)} laws."
-    doubt = "not every way to fail could be aimed at" if not complete else "" if pf else "the pilot reached no failure"
     warnings = (f"{doubt}, so pf may be too low",) if doubt else ()
     limited = options.samples or options.max_evaluations
     return UnionSampler(
@@ -105,6 +131,9 @@ def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | 
         options,
         proposal,
         lives_at_once=1 if limited else 1 << int(math.log2(max(_SET_UP / proposal.cost, 1))),
+        needed=needed,
+        refinement=refinement,
+        thorough=not doubt,
         least_samples=int(np.clip(_LEAST_WORK / proposal.cost, _FEWEST_LIVES, _MOST_LIVES)),
         weight_bound=1 / PLAIN_SHARE,
         rough_pf=pf,

@@ -1,176 +1,213 @@
-"""First modes, from the design points of the margin at one instant. A pilot then corrects them."""
+"""First modes, from the likeliest failing points of the margin at one instant. A pilot then corrects them."""
 
 from __future__ import annotations
 
-import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import search
-from mcsim.expressions.branches import branches_of
-from mcsim.expressions.graph import as_expr, inputs_of, substitute, symbol
-from mcsim.expressions.program import Program
-from mcsim.models.exceedance.instants import normal_of, value_of_draw
+from mcsim.models.exceedance.rare.instant import ANCHOR, FRACTION, LABEL, LAP, Instant
 from mcsim.models.exceedance.rare.proposal import NO_ANCHOR, Mode
-from mcsim.models.exceedance.rare.tilts import PulseTilt, Tilt, TrafficTilt
-from mcsim.models.processes import History, Record
-from mcsim.models.processes.base import DRAW, TIME
+from mcsim.models.exceedance.rare.regimes import END, Search
+from mcsim.models.exceedance.rare.tilts import Tilt
+from mcsim.models.processes import History
 from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
 
-_MOST_MODES, _MOST_BRANCHES, _MOST_TIMES, _MOST_ANCHORS = 48, 32, 5, 24
-_CLOUD, _CLOUD_STARTS = 2048, 8
-# Design points are one region above this cosine, and matter if beta^2 is within this of the best.
-_ALIKE, _RELEVANT = 0.93, 16.0
-_FARTHEST, _FIRST_PUSH = 10.0, 3.0
+_MOST_MODES = 48
+# In energy above the best: points that get a mode, and those whose loss would matter.
+_RELEVANT, _MATTERS = 11.5, 5.0
+_FIRST_PUSH, _FLOOR = 3.0, 0.1
+#: A way to fail is narrow if fewer of its mode's instants than this fail near its point.
+NARROW = 0.02
+_DRAWS, _MORE_DRAWS = 1024, 1 << 16
+#: Fewer hits than this are too few to count.
+NARROWEST = 3 / _MORE_DRAWS
+_RISES = np.linspace(-3, 3, 25)
+_OFFSETS, _NARROW_RANGE = np.geomspace(1e-9, 1, 241), 0.3
 
 
-class _Instant:
-    """The margin's branches at a fraction of the life, as functions of u and of a normal number for each source.
+class Seed(NamedTuple):
+    mode: Mode
+    #: A rough probability of the way to fail that the mode is for; zero if it only looks for one.
+    chance: float = 0.0
+    #: The share of the mode's lives that should fail in that way.
+    hits: float = 1.0
 
-    Of the pulse processes, those that are `present` have one pulse under way, and the others none.
-    """
 
-    def __init__(self, seeds: Seeds, present: frozenset[int]) -> None:
-        history, self._seeds, values = seeds.history, seeds, {}
-        for j, (name, source) in enumerate(history.sources.items()):
-            if source.kind == layout.RECORD or isinstance(seeds.tilts.get(j), TrafficTilt):
-                values[name] = normal_of(name)
-            elif source.kind in (layout.SPIKES, layout.SHOTS) and j not in present:
-                values[name] = as_expr(0.0)
-            else:
-                values[name] = value_of_draw(history, name, normal_of(name))
-        margins = [substitute(each, values) for each in branches_of([history.graph])[:_MOST_BRANCHES]]
-        margins = [
-            substitute(each, {TIME: symbol(DRAW) * history.duration})
-            for each in [*margins, substitute(history.graph, values)]
-        ]
-        inputs = [*history.joint.inputs, *(normal_of(name).value for name in history.sources)]
-        self._program, self.branches = Program(margins, [*inputs, DRAW]), len(margins) - 1
-        self.used = np.array([each in inputs_of(*margins) for each in inputs], dtype=bool)
-        self.used[history.joint.dimension :] &= np.array(
-            [each.kind != layout.RECORD for each in history.sources.values()], dtype=bool
-        )
-
-    def __call__(self, points: Floats, fractions: Floats | float) -> Floats:
-        """A row a branch, and last the margin itself."""
-        seeds, history = self._seeds, self._seeds.history
-        inputs = np.zeros((len(self.used) + 1, points.shape[1]))
-        inputs[:-1][self.used], inputs[-1] = points, fractions
-        for j, process in enumerate(history.processes.values()):
-            row = inputs[history.joint.dimension + j]
-            if isinstance(process, Record):
-                times, period = seeds.clocks[j]
-                row[:] = np.interp(inputs[-1] * seeds.life[layout.DURATION] % period, times, process.values)
-            elif j in seeds.traffic:
-                row[:] = np.interp(row, *seeds.traffic[j])
-        return self._program(inputs)
+class _Way(NamedTuple):
+    point: Floats
+    energy: float
+    #: The standard deviation of each coordinate.
+    spread: Floats
+    density: Floats
+    hits: float
 
 
 class Seeds:
-    def __init__(self, history: History, tilts: dict[int, Tilt], scores: Floats, bins: int, stream: Stream) -> None:
-        self.history, self.tilts, self._scores, self._stream = history, tilts, scores, stream
-        self._fractions = (np.arange(4 * bins) + 0.5) / (4 * bins) if bins > 1 else np.array([0.5])
-        #: False if a way to fail had to be left out.
-        self.complete = len(tilts) == sum(source.kind == layout.SHOTS for source in history.sources.values())
-        self.life = history.lives(np.zeros((history.joint.dimension, 1)))[0]
-        self.traffic = {
-            j: tilt.values(scores[j], self.life) for j, tilt in tilts.items() if isinstance(tilt, TrafficTilt)
-        }
-        processes = enumerate(history.processes.values())
-        self.clocks = {j: each.clock(history.joint.scope) for j, each in processes if isinstance(each, Record)}
+    def __init__(self, instant: Instant, stream: Stream, out_of_time: Callable[[], bool]) -> None:
+        self._instant, self._stream = instant, stream
+        search = Search(instant, stream, out_of_time)
+        self._ways, best, left_out = self._distinct(search.failing_points())
+        #: False if a way to fail that could matter had to be left out.
+        self.complete = not min(search.left_out, left_out) < best + _MATTERS
 
-    def modes(self) -> list[Mode]:
-        """The best few for each anchor and each set of pulses, in turns until there are enough."""
-        groups = [self._modes_of(anchor, present) for anchor, present in self._situations()]
-        modes = [mode for turn in itertools.zip_longest(*groups) for mode in turn if mode is not None]
-        self.complete &= len(modes) <= _MOST_MODES and len(branches_of([self.history.graph])) <= _MOST_BRANCHES
-        return modes[:_MOST_MODES]
+    @property
+    def likeliest(self) -> tuple[Floats, float]:
+        """u and a rough probability for the likeliest way to fail; the origin and 1 if there is none."""
+        if not self._ways:
+            return np.zeros(self._instant.history.joint.dimension), 1.0
+        way = max(self._ways, key=_chance)
+        return self._instant.u(way.point[:, None])[:, 0], _chance(way)
 
-    def _situations(self) -> list[tuple[int, frozenset[int]]]:
-        """A failure begins at an arrival or at some other time, with few or all of the pulse processes on."""
-        kinds = [source.kind for source in self.history.sources.values()]
-        rates = [self.life[self.history.places[name][0]] for name in self.history.sources]
-        pulses = frozenset(j for j, tilt in self.tilts.items() if isinstance(tilt, PulseTilt) and rates[j] > 0)
-        arriving = [j for j, kind in enumerate(kinds) if kind in (layout.RENEWAL, layout.SPIKES) and rates[j] > 0]
-        situations = []
-        self.complete &= len(arriving) + len(pulses) <= _MOST_ANCHORS
-        for anchor in [NO_ANCHOR, *[*arriving, *pulses][:_MOST_ANCHORS]]:
-            own = frozenset([anchor]) if anchor != NO_ANCHOR and kinds[anchor] != layout.RENEWAL else frozenset()
-            others = [frozenset([j]) for j in pulses] if len(pulses) <= 3 else []
-            situations += [(anchor, each) for each in dict.fromkeys(own | more for more in (set(), *others, pulses))]
-        return situations
+    def seeds(self, tilts: dict[int, Tilt], scores: Floats) -> list[Seed]:
+        instant = self._instant
+        seeds = [Seed(self._mode(way, tilts, scores), _chance(way), way.hits) for way in self._ways]
+        # An instant shows pulses and traffic only roughly, so the pilot also climbs along any that seem harmless.
+        points = np.reshape([way.point for way in self._ways], (-1, instant.size + 5)).T
+        pushed = (np.abs(instant.normals(points)) > 1) | (instant.counts(points) > 0)
+        even = self._even(np.zeros((instant.size + 5, instant.timeline.labels)))
+        for j in (j for j in tilts if not pushed[j].any()):
+            for sign in (1, -1) if j in instant.drawn else (1,):
+                point = np.zeros(instant.size + 5)
+                point[ANCHOR] = j if j in instant.pulses else NO_ANCHOR
+                if j in instant.drawn:
+                    point[len(instant.variables) + instant.drawn.index(j)] = sign * _FIRST_PUSH
+                seeds.append(Seed(self._mode(_Way(point, math.inf, np.ones(instant.size), even, 1.0), tilts, scores)))
+        return seeds
 
-    def _modes_of(self, anchor: int, present: frozenset[int]) -> list[Mode]:
-        instant = _Instant(self, present)
-        points = self._design_points(instant) if instant.used.any() else []
-        modes = [self._mode(instant, point, anchor, present, self._density(instant, point)) for point in points]
-        # One pulse may not be enough, and then there is no design point: the pilot has to climb to more.
-        if not modes and (present or instant.used.any()):
-            even = np.ones(max(len(self._fractions) // 4, 1))
-            modes = [self._mode(instant, point, anchor, present, even) for point in self._downhill(instant)]
-        return modes
+    def _distinct(self, points: Floats) -> tuple[list[_Way], float, float]:
+        """The ways that need a mode each; the least energy of a broad one; and that of the points left out.
 
-    def _downhill(self, instant: _Instant) -> list[Floats]:
-        """A push each way along the direction in which the margin's low values lie."""
-        cloud = 2 * self._stream.normal(int(instant.used.sum()), _CLOUD)
-        margins = instant(cloud, self._stream.uniform(_CLOUD))[-1]
-        low = cloud[:, margins < np.nanquantile(margins, 0.1)] if np.isfinite(margins).any() else cloud[:, :0]
-        if not low.size:
-            return [np.zeros(len(cloud))]
-        axis = np.linalg.eigh(low @ low.T)[1][:, -1]
-        return [_FIRST_PUSH * sign * axis for sign in (1, -1) if np.mean(sign * axis @ low > 0) > 0.1]
+        A mode reaches a point at a distance d with about the chance exp(-d^2 / 2), and serves it too unless that is
+        much less than the point's share of pf.
+        """
+        instant = self._instant
+        energy, places = instant.energy(points), np.vstack(instant.rarity(points)[:2])
+        sides = instant(points).conditions > 0
+        ways: list[_Way] = []
+        best, waiting = math.inf, np.argsort(energy)
+        while len(waiting) and len(ways) < _MOST_MODES and energy[head := waiting[0]] < best + _RELEVANT:
+            squares = ((places[:, waiting] - places[:, head, None]) ** 2).sum(axis=0)
+            served = squares / 2 < 1.2 + 1.25 * (energy[waiting] - energy[head])
+            served &= points[ANCHOR, waiting] == points[ANCHOR, head]
+            way = self._way(points[:, waiting[served]], energy[head])
+            if way.hits < NARROW or way.spread.min(initial=1) < 1:
+                # It is far less likely than its energy says, so it stands for its own regime alone.
+                served &= (sides[:, waiting] == sides[:, head, None]).all(axis=0)
+            else:
+                best = min(best, energy[head])
+            ways.append(way)
+            waiting = waiting[~served]
+        return ways, best, energy[waiting].min(initial=math.inf)
 
-    def _design_points(self, instant: _Instant) -> list[Floats]:
-        size, stream = int(instant.used.sum()), self._stream
-        cloud = stream.normal(size, _CLOUD)
-        cloud *= _FARTHEST * stream.uniform(_CLOUD) / np.linalg.norm(cloud, axis=0)
-        found: list[Floats] = []
-        for fraction in self._worst_times(instant, cloud[:, :32]):
-            failing = _distinct(list(cloud.T[instant(cloud, fraction)[-1] <= 0]))[: 2 * _CLOUD_STARTS]
-            starts = np.column_stack([0.01 * np.cos(np.arange(size)), *(cloud[:, :_CLOUD_STARTS].T / 2), *failing])
-            branch = np.repeat(np.arange(instant.branches), starts.shape[1])
-            starts = np.tile(starts, instant.branches)
-            points = search(lambda u, at=fraction: instant(u, at), starts, branch, iterations=15, tolerance=1e-2)  # type: ignore[misc]
-            near = [point.u * (point.beta > 0) for point in points if point.beta < _FARTHEST]
-            near = [u for u in near if instant(1.1 * u[:, None], fraction)[-1, 0] <= 0]
-            found += near or failing
-        found = _distinct(found)
-        # A farther point may have a chance at every instant, and the nearest only one in a life.
-        allowed = _RELEVANT + 2 * np.log(self.history.points)
-        return [point for point in found if point @ point < found[0] @ found[0] + allowed]
+    def _way(self, points: Floats, energy: float) -> _Way:
+        """For the first point, with a density of the target that serves the others too."""
+        point, spread, density = points[:, 0], np.ones(self._instant.size), self._density(points)
+        hits = self._hits(point, spread, density, _DRAWS)
+        if hits < NARROW:
+            point, spread = self._narrowed(point)
+            hits = self._hits(point, spread, density, _MORE_DRAWS)
+        return _Way(point, energy, spread, density, hits)
 
-    def _worst_times(self, instant: _Instant, cloud: Floats) -> Floats:
-        """The times at which some branch is least for some of the points, the commonest first."""
-        times = len(self._fractions)
-        margins = instant(np.repeat(cloud, times, axis=1), np.tile(self._fractions, cloud.shape[1]))
-        votes = np.bincount(np.nan_to_num(margins, nan=np.inf).reshape(-1, times).argmin(axis=1))
-        best = np.argsort(-votes)[:_MOST_TIMES]
-        return self._fractions[best[votes[best] > 0]]
+    def _even(self, points: Floats) -> Floats:
+        """For a point in each phase: a density that is even in time, but leaves no phase out."""
+        timeline, labels = self._instant.timeline, np.arange(points.shape[1])
+        lengths = np.nan_to_num(timeline.place(self._instant.u(points), labels, points[LAP], points[FRACTION])[1])
+        shares = lengths / (lengths.sum() + 1e-300) + 1 / len(labels)
+        return np.outer(shares / shares.sum(), np.diff(timeline.fractions))
 
-    def _density(self, instant: _Instant, point: Floats) -> Floats:
-        """By how far along the point's direction failure lies at each time, tempered to leave no time out."""
-        times, length = len(self._fractions), max(float(np.linalg.norm(point)), 1e-9)
-        if times == 1:
-            return np.ones(1)
-        radii = np.linspace(0, length + 3, 49)
-        rays = np.repeat(np.outer(point / length, radii), times, axis=1)
-        fails = instant(rays, np.tile(self._fractions, len(radii)))[-1].reshape(len(radii), times) <= 0
-        chance = np.where(fails.any(axis=0), np.exp(-0.4 * radii[fails.argmax(axis=0)] ** 2), 0.0) + 1e-300
-        density = chance.reshape(-1, 4).mean(axis=1)
-        return 0.1 + 0.9 * density / density.mean()
+    def _density(self, points: Floats) -> Floats:
+        """By how much the loads must rise for failure in each bin, tempered to leave no time out."""
+        instant, timeline = self._instant, self._instant.timeline
+        if timeline.labels * timeline.bins == 1:
+            return np.ones((1, 1))
+        # Each phase is seen from its own best point, if it has one.
+        own = points[:, [(points[LABEL] == label).argmax() for label in range(timeline.labels)]]
+        loads = slice(len(instant.variables), instant.first_gate)
+        within = np.array([END, 0.35, 0.65, 1 - END])
+        radii = 1 + np.multiply.outer(1 / np.fmax(np.linalg.norm(own[loads], axis=0), 1), _RISES)
+        density = np.empty((timeline.labels, timeline.bins))
+        for label, point in enumerate(own.T):
+            probes = np.empty((len(point), timeline.bins, len(within), radii.shape[1]))
+            probes[:] = point[:, None, None, None]
+            probes[loads] *= np.maximum(radii[label], 0)
+            fractions = timeline.fractions[:-1, None] + np.outer(np.diff(timeline.fractions), within)
+            probes[LABEL], probes[LAP] = label, within[:, None]
+            probes[FRACTION] = np.clip(fractions, END, 1 - END)[..., None]
+            of_life, of_instant, chances = instant.rarity(probes[:, 0, 0])
+            tempered = np.exp(-0.4 * ((of_life**2).sum(axis=0) + (of_instant**2).sum(axis=0)))
+            tempered *= np.exp(-0.5 * _RISES**2)  # what is far from the point is for another mode
+            reached = (tempered * (instant(probes).margin <= 0)).max(axis=-1).mean(axis=-1)
+            first_chance = instant.unanchored(point) / timeline.bins
+            density[label] = np.nan_to_num(reached * (chances[0] * np.diff(timeline.fractions) + first_chance))
+        if not density.any():
+            bin_ = np.searchsorted(timeline.fractions, points[FRACTION, 0]) - 1
+            density[int(points[LABEL, 0]), bin_] = 1
+        return _FLOOR * self._even(own) + (1 - _FLOOR) * density / density.sum()
 
-    def _mode(self, instant: _Instant, point: Floats, anchor: int, present: frozenset[int], density: Floats) -> Mode:
-        full = np.zeros(len(instant.used))
-        full[instant.used] = point
-        shift, z = np.split(full, [self.history.joint.dimension])
-        pushes = np.column_stack([z * pushable(self.history, anchor), np.zeros(len(z))])
-        for j, tilt in self.tilts.items():
-            if j in present or j in self.traffic:
-                means = tilt.features(self._scores[j], z[j], j in present, self.life)
-                pushes[j] = tilt.fit(self._scores[j], means, j == anchor, 0 * shift, self.life)
-        return Mode(shift, pushes, anchor, density)
+    def _hits(self, point: Floats, spread: Floats, density: Floats, count: int) -> float:
+        """The share of instants, drawn as the mode would, that fail and are not much less likely than the point."""
+        instant, stream, free = self._instant, self._stream, self._instant.first_gate
+        steps, points = spread[:free, None] * stream.normal(free, count), np.repeat(point[:, None], count, axis=1)
+        points[:free] += steps
+        cells = np.searchsorted(np.cumsum(density)[:-1], stream.uniform(count))
+        points[LABEL], bins = np.divmod(cells, density.shape[1])
+        fractions = instant.timeline.fractions
+        points[LAP], within = stream.uniform(2, count)
+        points[FRACTION] = fractions[bins] + within * np.diff(fractions)[bins]
+        near = point[:free] @ steps <= np.linalg.norm(point[:free])
+        return max(int(np.count_nonzero(near & (instant(points).margin <= 0))), 1) / count
+
+    def _narrowed(self, point: Floats) -> tuple[Floats, Floats]:
+        """The point and the spreads, fitted to each variable that must lie in a narrow range.
+
+        Where the range of one moves with another, as when two times must meet, no spread is fitted.
+        """
+        variables = range(len(self._instant.variables))
+        centre, spread = point.copy(), np.ones(self._instant.size)
+        for k in variables:
+            below, above = self._failing_range(centre, k)
+            if below + above < _NARROW_RANGE:
+                centre[k] += (above - below) / 2
+                spread[k] = 0.75 * (above + below)
+        for k in np.flatnonzero(spread < 1).tolist():
+            for other in variables:
+                nudged = centre.copy()
+                nudged[other] += 0.3 * spread[other] * (other != k)
+                below, above = self._failing_range(nudged, k)
+                if self._instant(nudged).margin <= 0 and abs(math.log(above / below)) > math.log(2):
+                    return point, np.ones(self._instant.size)
+        return centre, spread
+
+    def _failing_range(self, point: Floats, coordinate: int) -> Floats:
+        """How far the coordinate can fall, and how far it can rise, before failure ends; 1 at most."""
+        points = np.empty((len(point), 2, len(_OFFSETS)))
+        points[:] = point[:, None, None]
+        points[coordinate] += np.outer([-1, 1], _OFFSETS)
+        safe = self._instant(points).margin > 0
+        return np.where(safe.any(axis=1), _OFFSETS[safe.argmax(axis=1)], 1.0)
+
+    def _mode(self, way: _Way, tilts: dict[int, Tilt], scores: Floats) -> Mode:
+        instant, history, anchor = self._instant, self._instant.history, int(way.point[ANCHOR])
+        point = way.point[:, None]
+        shift, z, counts = instant.u(point)[:, 0], instant.normals(point)[:, 0], instant.counts(point)[:, 0]
+        pushes = np.column_stack([z * pushable(history, anchor), np.zeros(len(z))])
+        lives, valid = history.lives_and_validity(shift[:, None])
+        for j, tilt in tilts.items() if valid[0] else ():
+            if counts[j] or j not in instant.pulses:
+                means = tilt.features(scores[j], z[j], counts[j], lives[0])
+                pushes[j] = tilt.fit(scores[j], means, j == anchor, shift, lives[0])
+        spread = np.ones(len(shift))
+        spread[instant.variables] = way.spread[: len(instant.variables)]
+        return Mode(shift, spread, pushes, anchor, way.density, bool(counts[instant.flips].any()))
+
+
+def _chance(way: _Way) -> float:
+    return math.exp(-way.energy) * way.hits * float(way.spread.prod()) / 4
 
 
 def pushable(history: History, anchor: int) -> Floats:
@@ -180,12 +217,3 @@ def pushable(history: History, anchor: int) -> Floats:
         [j == anchor if kind == layout.SPIKES else kind not in (layout.SHOTS, layout.RECORD) for j, kind in kinds],
         dtype=float,
     )
-
-
-def _distinct(points: list[Floats]) -> list[Floats]:
-    """The nearest point in each direction, nearest first."""
-    kept: list[Floats] = []
-    for point in sorted(points, key=lambda each: float(each @ each))[:256]:
-        if all(point @ other < _ALIKE * np.sqrt((point @ point) * (other @ other)) for other in kept):
-            kept.append(point)
-    return kept

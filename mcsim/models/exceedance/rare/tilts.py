@@ -81,14 +81,15 @@ class Tilt(ABC):
         weight, length = (substitute(law, {TIME: history.duration / 2}) for law in source.laws)
         self._weights, self._lengths = Program([weight], inputs), Program([length], inputs)
         self._length_inputs = inputs_of(length)
-        self._arrivals = float(np.median(history.spread(source.event_rate * history.duration))) / len(self._knots)
+        self._arrivals = history.joint.program([source.event_rate * history.duration / len(self._knots)])
 
     def scores(self, u: Floats, pf: float) -> Floats:
         """The weights in the life u, level beyond those too rare to matter for pf.
 
         A tail that is heavier than exponential is lifted to its chord, or the tilt would skip all but its end.
         """
-        reach = float(np.clip(-special.ndtri(min(pf / (10 * self._arrivals + 1e-300), 0.02)), 2, _MIDDLES[-1]))
+        rarest = np.fmin(pf / (10 * self._arrivals(u[:, None])[0, 0] + 1e-300), 0.02)
+        reach = float(np.clip(-special.ndtri(rarest), 2, _MIDDLES[-1]))
         z = np.clip(_MIDDLES, -reach, reach)
         weights = np.nan_to_num(self._weights(np.vstack([z, np.tile(u[:, None], len(z))]))[0], posinf=0, neginf=0)
         middle, hazard = np.median(weights), -np.log(2 * special.ndtr(-np.abs(z)))
@@ -111,8 +112,8 @@ class Tilt(ABC):
         """The (slope, extra) that give the mean score and the mean number under way."""
 
     @abstractmethod
-    def features(self, scores: Floats, z: float, present: bool, life: Floats) -> Floats:
-        """The score and number to start from, for a weight whose normal number is z."""
+    def features(self, scores: Floats, z: float, count: float, life: Floats) -> Floats:
+        """The score and number to start from, for `count` weights whose joint normal number is z."""
 
 
 class PulseTilt(Tilt):
@@ -165,11 +166,7 @@ class PulseTilt(Tilt):
         wanted = max(means[1] - anchored, min(crowd, 0.05))
         return np.array([slope, math.log((wanted + 1e-300) / (crowd + 1e-300)) - _log_factors(scores, np.array(slope))])
 
-    def features(self, scores: Floats, z: float, present: bool, life: Floats) -> Floats:
-        crowd = life[self._column] * life[self._column + 2] / 4
-        if not present:
-            return np.array([crowd * (_CHANCES @ scores), crowd])
-        count = 1 + crowd + abs(z) * math.sqrt(crowd)
+    def features(self, scores: Floats, z: float, count: float, life: Floats) -> Floats:
         return np.array([count * np.interp(z / math.sqrt(count), _MIDDLES, scores), count])
 
 
@@ -246,7 +243,7 @@ class TrafficTilt(Tilt):
         slopes, curve, _ = self._curve(scores, life)
         return np.array([np.interp(means[0], curve, slopes), 0.0])
 
-    def features(self, scores: Floats, z: float, present: bool, life: Floats) -> Floats:
+    def features(self, scores: Floats, z: float, count: float, life: Floats) -> Floats:
         _, means, rarity = self._curve(scores, life)
         return np.array([np.interp(z, rarity, means), 0.0])
 
