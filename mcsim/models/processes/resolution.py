@@ -108,7 +108,9 @@ class Resolution:
         #: The least number of steps from one event or corner to the next.
         self.fewest_parts = 1
         if self.uneven and (curved or self.smooth):
-            self.fewest_parts = math.ceil(refinement * (16 if not least_only else 8 if curved and sloped else 2))
+            across_segment = 64 if self.rough else 8 if least_only else 16
+            across_window = 2 if least_only else 16
+            self.fewest_parts = math.ceil(refinement * (across_segment if curved and sloped else across_window))
 
     def _follow_functions(self, roots: list[Expr], sloped: list[str], varying: set[str]) -> None:
         """Give each function of t, or of a sloped source, even steps or a gauge."""
