@@ -61,7 +61,7 @@ _BLOCK_NUMBERS, _BLOCK = 1 << 18, 8192
 class History:
     """`name` labels the expression in errors. With `least_only`, the grid need only serve a search for the minimum.
 
-    The grid has a point at each edge of that many equal `bins`, and `refinement` times the steps that it needs.
+    The grid has `refinement` times the steps that it needs.
     Each level of `fineness` halves the steps between points, and leaves the random numbers and the lives as they are.
     """
 
@@ -74,7 +74,6 @@ class History:
         *,
         name: str,
         least_only: bool = False,
-        bins: int = 1,
         refinement: float = 1.0,
         fineness: int = 0,
     ) -> None:
@@ -94,11 +93,9 @@ class History:
         self._plan_reading()
         #: What the path only approximates, so that a higher `fineness` may change it; None if there is nothing.
         self.shortcut = "the steps in time" if (plan.bent or plan.dips) and not plan.rough else None
-        #: The even steps that would show the expression's own functions of t in a typical life.
+        #: The even steps that the expression's own functions of t need in a typical life.
         self.time_steps = math.ceil(np.median(self.spread(plan.time_steps)))
-        if plan.uneven and TIME in inputs_of(self.graph):
-            self.time_steps = max(self.time_steps, 512)
-        self.steps = -bins * apply("floor", -plan.steps / bins)
+        self.steps = -apply("floor", -plan.steps)
         events = self.duration * sum((each.event_rate for each in self.sources.values()), 0.0)
         points = 1 + self.steps + 2 * events + plan.points
         #: Steps and events in a typical life.
