@@ -192,6 +192,6 @@ def history(expression, duration, processes, env, plan, rng):
     special = columns(0, *(value(each, env) for each in plan.times), *(path.knots for path in paths.values()))
     instant = INSTANT * plan.horizon
     t = columns(np.linspace(0, plan.horizon, plan.steps + 1), special - instant, special + instant)
-    t = np.sort(np.clip(t, instant, duration - instant), axis=1)
+    t = np.sort(np.clip(t, 0, duration - instant), axis=1)
     x = value(expression, env | {"t": t} | {name: path.at(t) for name, path in paths.items()})
     return t, x + 0 * t

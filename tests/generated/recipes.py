@@ -174,6 +174,10 @@ def spectrum(d):
             table |= _peak(d)
         elif isinstance(table["ranges"], dict):  # each cycle has its own peak, of half its range
             d.plain_keys |= {"peak": table["ranges"], "peaks": table["cycles"], "strength": f"2 * {table['strength']}"}
+        if "peak" not in table:
+            table.setdefault("mean", 0)
+    if not table.keys() & {"goodman", "gerber"} and ("peak" in table or not falling):
+        table.pop("mean", None)  # it would have no use
     if d.chance(0.5):
         table["duration"] = d.life
     if "Delta" in d.variables and d.chance(0.15):
