@@ -15,8 +15,8 @@ from mcsim.estimators.proposal import Jumps, Proposal, orthonormal
 from mcsim.stream import Stream
 
 _MOST_COMBINATIONS = 3000
-# Failures lie about this far beyond each plane.
-_DEPTH = 0.3
+# Failures lie about this far beyond each plane, with this standard deviation at most.
+_DEPTH, _SCATTER = 0.3, 0.8
 
 
 def corners(modes: list[DesignPoint], together: int) -> list[DesignPoint]:
@@ -68,4 +68,4 @@ def all_corners(modes: list[DesignPoint], together: int, stream: Stream) -> Prop
     sizes = np.diag(along) + _DEPTH - common
     odds = np.exp(special.log_ndtr(-sizes) - special.log_ndtr(-sizes).max())
     chances = np.minimum(together * (0.9 * odds / odds.sum() + 0.1 / n), 0.9)
-    return Proposal.single(common @ directions, Jumps(directions, sizes, chances))
+    return Proposal.single(common @ directions, Jumps(directions, sizes, chances, _SCATTER))

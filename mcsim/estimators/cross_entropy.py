@@ -20,7 +20,7 @@ OWN_SHARE, _WIDE_SHARE, _EVEN_SHARE = 0.03, 0.05, 0.17
 _MOST_CLUSTERS = 160
 _WARM_UP, _RECORDED = 10, 12
 _MOST_SIDE_POINTS = 256
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _FEWEST_FAILURES = 6, 500
 _DRAWS_A_COMPONENT = 48
 #: So much of pf may be left where the proposal seldom draws.
 _NEGLIGIBLE_SHARE = 5e-4
@@ -90,6 +90,8 @@ def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Propo
             if not weights.sum() > 0:
                 continue
             previous, fit = fit, _judged(proposal, weights, count, found)
+            if len(weights) < _FEWEST_FAILURES and not fit.reliable:
+                count = max(count, min(2 * count, pilot.spare() // _MOST_ROUNDS))
             if fit.reliable and fit.relative_variance > 0.7 * previous.relative_variance:
                 break
             regions = _refitted(regions, u, weights)

@@ -57,6 +57,8 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
         rough = found.descent.pf
         if not rough / (factor := 2 + len(found.descent.levels)) < pf < rough * factor:
             warnings.append(f"a short subset simulation gave about {rough:.1g} instead; use a sampling method")
+    if points and _lies_elsewhere(found, points, pf):
+        warnings.append("failures behind a step or a peak of the margin may be missing from pf; use a sampling method")
     if pilot.cut_short or found.dropped:
         warnings.append("the search for design points was not complete")
     details = {"hasofer_lind": points[0].beta if points else None, "design_points": rows}
@@ -74,6 +76,13 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
         seconds=budget.elapsed,
         title=model.title,
     ).including(Findings(details=details, notes=_table(rows), warnings=tuple(warnings)))
+
+
+def _lies_elsewhere(found: Exploration, points: list[DesignPoint], pf: float) -> bool:
+    """Whether a region behind events is near enough to matter, and lies beyond no design point's plane."""
+    centres = [component.means[0] for component in found.hidden if not component.shapes]
+    near = [u for u in centres if special.ndtr(-np.linalg.norm(u)) > 0.1 * pf]
+    return any(all(point.normal @ u < point.beta - 0.3 for point in points) for u in near)
 
 
 def _points(pilot: Pilot, found: Exploration) -> list[DesignPoint]:

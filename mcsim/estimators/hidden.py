@@ -57,21 +57,24 @@ class HiddenSearch:
         inputs = [*model.joint.inputs, *map(str, range(model.joint.dimension, pilot.dimension))]
         self._list = events_of(switches, inputs, math.sqrt(self._limit))
         bases = [pilot.stream.normal(pilot.dimension) if nearest is None else nearest]
-        self._scan(bases + list(strays.T) if is_blind else bases, len(switches))
+        if is_blind:
+            self._scan(bases + list(strays.T), len(switches), pilot.part(0.5))
+        else:  # only for a trough that no single term shows
+            self._scan(bases, len(switches), 0)
         if is_blind or model.branches_to_fail > 1:  # any of them may act together
             self._groups.append(sum({1 << event.switch for event in self._list}))
         self._events = Events(self._list, inputs)
 
-    def _scan(self, bases: Sequence[Floats], number: int) -> None:
+    def _scan(self, bases: Sequence[Floats], number: int, evaluations: int) -> None:
         """Add the events that scans show, as switches from `number` on. Those seen from one base form a group."""
         pilot = self._pilot
         stepping = {np.abs(event.normal).argmax() for event in self._list if event.kind == "jump"}
         rows = np.array([row for row in range(pilot.dimension) if row not in stepping], dtype=np.intp)
         if not 0 < len(rows) * FEWEST_LEVELS <= pilot.spare():
             return
-        for base in bases[: max(pilot.spare() // (2 * len(rows) * FEWEST_LEVELS), 1)]:
+        for k, base in enumerate(bases[: max(pilot.spare() // (2 * len(rows) * FEWEST_LEVELS), 1)]):
             group = 0
-            for normal, beta in dips(pilot, base, rows, pilot.part(0.1)):
+            for normal, beta in dips(pilot, base, rows, evaluations if k == 0 else 0):
                 twins = (e for e in self._list if np.linalg.norm(e.beta * e.normal - beta * normal) < 0.02)
                 if (event := next(twins, None)) is None:
                     event = Event(normal * math.copysign(1, beta), abs(beta), "peak", number + len(self._list))
@@ -195,16 +198,19 @@ class HiddenSearch:
     def components(self, regions: Sequence[Region]) -> list[Proposal]:
         """Laws that cover the distinct regions: as narrow as each is across its events, and ever wider."""
         pilot, components = self._pilot, list[Proposal]()
+        all_sets = self._all_sets([region for region in regions if len(region.events) > 1])
         left, seen = pilot.spare() // 2, np.empty((0, pilot.dimension))
         for region in regions:
             if len(seen) >= _MOST_REGIONS or (left := left - 2 * len(_OFFSETS) * len(region.events)) < 0:
                 break
             if np.abs(seen - region.u).max(axis=1).min(initial=1) > 0.02:
                 seen = np.vstack([seen, region.u])
-                components += self._shaped(region)
-        return components + self._all_sets([region for region in regions if len(region.events) > 1], len(components))
+                own = self._shaped(region)
+                # Weighting is slow with many bands, and the jumps are as narrow as the last.
+                components += own[:-1] if all_sets and len(seen) > _MANY_SETS and len(own) > 1 else own
+        return components + [replace(each, shares=np.array([len(components) + 1.0])) for each in all_sets]
 
-    def _all_sets(self, regions: Sequence[Region], share: float) -> list[Proposal]:
+    def _all_sets(self, regions: Sequence[Region]) -> list[Proposal]:
         """Where many sets of events fail, more may than were tried. Jumps to their events reach those too."""
         if len({region.events.tobytes() for region in regions}) < _MANY_SETS:
             return []
@@ -222,8 +228,8 @@ class HiddenSearch:
         directions = orthonormal(self._events.normals[used])
         assert directions is not None
         mean, chances = weights @ u, np.minimum((chances[used] + chances[used].mean()) / 2, 0.9)
-        jumps = Jumps(directions, self._events.betas[used] + _DEPTH, chances)
-        return [replace(Proposal.single(mean - directions @ mean @ directions, jumps), shares=np.array([share]))]
+        jumps = Jumps(directions, self._events.betas[used] + _DEPTH, chances, _ONE_SIDED)
+        return [Proposal.single(mean - directions @ mean @ directions, jumps)]
 
     def _shaped(self, region: Region) -> list[Proposal]:
         normals = self._events.normals_at(region.u, region.events)

@@ -59,6 +59,8 @@ class Pilot:
         if not self.model.opaque:
             return min(max(_WORK / self.cost, _FEWEST), _MOST)
         wanted = min(max((options.target_cov or DEFAULT_TARGET_COV) ** -2, _FEWEST_OPAQUE), _FEWEST)
+        if self.cost * _FEWEST < _WORK / 2:  # it runs on whole arrays or is compiled, and so is seldom slow
+            wanted = _FEWEST
         wanted = min(wanted, max(options.samples or math.inf, _FEWEST_OPAQUE // 10))
         return min(wanted, self._affordable()) if math.isfinite(self.budget.max_seconds) else wanted
 

@@ -44,13 +44,16 @@ class Jumps(NamedTuple):
     directions: Floats
     sizes: Floats
     chances: Floats
+    #: The standard deviation about a shifted mean.
+    scale: float
 
     def moves(self, along: Floats, stream: Stream) -> Floats:
-        return self.sizes[:, None] * (stream.uniform(*along.shape) < self.chances[:, None])
+        return (self.sizes[:, None] + (self.scale - 1) * along) * (stream.uniform(*along.shape) < self.chances[:, None])
 
     def log_gain(self, along: Floats) -> Floats:
         sizes, chances = self.sizes[:, None], self.chances[:, None]
-        return np.log(1 - chances + chances * np.exp(sizes * (along - sizes / 2))).sum(axis=0)
+        gains = np.exp(np.maximum(along**2 - ((along - sizes) / self.scale) ** 2, -100) / 2) / self.scale
+        return np.log(1 - chances + chances * gains).sum(axis=0)
 
 
 def orthonormal(normals: Floats) -> Floats | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,7 +13,8 @@ from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.proposal import Proposal
 
 _REACH = 7.0
-FEWEST_LEVELS, _MOST_LEVELS = 24, 96
+FEWEST_LEVELS, _MOST_LEVELS = 32, 2048
+_MOST_DIPS = 32
 _ZOOMS, _ZOOM = 7, np.linspace(-1.25, 1.25, 11)
 _TAIL_LEVELS = np.array([-6.5, -5.5, -4.5, -3.5, -2.5, 2.5, 3.5, 4.5, 5.5, 6.5])
 _NUMBERS_AT_ONCE = 1 << 21
@@ -48,7 +51,7 @@ def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -
     for side in (grid[1:-1] < 0, grid[1:-1] >= 0):  # the deepest on either side
         own = scores * side
         seen += [(i, own[i].argmax()) for i in np.flatnonzero(own.any(axis=1))]
-    seen = sorted(seen, key=lambda place: -scores[place])[: max(evaluations // (_ZOOMS * len(_ZOOM)), 8)]
+    seen = sorted(seen, key=lambda place: -scores[place])[: min(_MOST_DIPS, pilot.part(0.2) // (_ZOOMS * len(_ZOOM)))]
     if not seen:
         return []
     which, cell = np.array(seen).T
@@ -62,7 +65,13 @@ def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -
         is_trough |= margins.min(axis=1) < np.minimum(margins[:, 0], margins[:, -1])
     is_step = depths.max(axis=1) > 0.05 * deepest
     # The rest are mere corners, which hide nothing.
-    return [_plane(pilot, base, rows[i], levels[i], is_step[i]) for i in np.flatnonzero(is_step | is_trough)]
+    planes = [_plane(pilot, base, rows[i], levels[i], is_step[i]) for i in np.flatnonzero(is_step | is_trough)]
+    if np.count_nonzero(is_step) > 1:  # they may all be one step that lies aslant
+        slopes = np.zeros(len(base))
+        slopes[rows[is_step]] = 1 / (levels - base[rows])[is_step]
+        normal, beta = slopes / np.linalg.norm(slopes), float((1 + slopes @ base) / np.linalg.norm(slopes))
+        planes.append((normal, beta + math.copysign(0.01, beta)))
+    return planes
 
 
 def _plane(pilot: Pilot, base: Floats, row: int, level: float, is_step: bool) -> tuple[Floats, float]:

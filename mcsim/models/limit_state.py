@@ -159,7 +159,9 @@ class LimitState(Model):
                 Mode(name, float(own.value[i]), (float(own.low[i]), float(high[i])), float(share / (shares.sum() or 1)))
                 for i, (name, share) in enumerate(zip(self.mode_names, shares, strict=True))
             ]
-        notes = [f"The function could not be traced, and ran through {self.engine}."] * self.opaque
+        notes = []
+        if self.opaque:
+            notes.append(f"The function could not be traced, and ran through {self.engine}.")
         return Findings(tuple(modes), self.bounds, {"engine": self.engine}, tuple(notes), self._warnings())
 
     @functools.cached_property
