@@ -19,7 +19,7 @@ from mcsim.estimators.crude import Crude
 from mcsim.estimators.importance import NOTHING_FOUND, Importance
 from mcsim.estimators.pilot import HANDLING_COST
 from mcsim.estimators.proposal import Proposal
-from mcsim.estimators.weighted import LEAST_EFFECTIVE, mean_of_sums
+from mcsim.estimators.weighted import LEAST_EFFECTIVE, NOT_THOROUGH, by_bound, mean_of_sums
 from mcsim.models.base import Model, block_size
 from mcsim.planning import plan
 from mcsim.runner.budget import Budget
@@ -207,8 +207,12 @@ def _estimates(sampler: Shared, tally: Tally, status: str, budget: Budget) -> li
     estimates = []
     for i, point in enumerate(sampler.points):
         own = Proportion(*(column[i] for column in curve)).widened(point.shortcut_error, options.confidence)
-        pf, error, low, high = map(float, own)
         warnings = list(point.planning.warnings)
+        is_thorough = not isinstance(point, Importance) or point.thorough
+        if not is_thorough:
+            own = by_bound(own, tally["samples"], options.confidence, 1 / OWN_SHARE)
+            warnings.append(NOT_THOROUGH)
+        pf, error, low, high = map(float, own)
         if status == "interrupted":
             warnings.append("interrupted: this is the estimate so far")
         elif pf and options.goal_cov and status != "converged" and error > options.goal_cov * pf:
@@ -228,7 +232,7 @@ def _estimates(sampler: Shared, tally: Tally, status: str, budget: Budget) -> li
                 evaluations=int(tally["evaluations"]) + budget.pilot_evaluations,
                 failures=int(tally["counts"][i]),
                 seed=options.seed,
-                status=status,
+                status="not_converged" if status == "converged" and not is_thorough else status,
                 seconds=budget.elapsed,
                 warnings=tuple(warnings),
             )

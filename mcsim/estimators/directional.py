@@ -26,6 +26,8 @@ _EDGES = np.array([-6.0, -3, -1.5, *np.arange(0, 10, 0.75), 11, 13])
 _HALVINGS = 10
 _MOST_CROSSINGS = 2
 _NUMBERS_A_REPLICATE = 1 << 18
+# Rays reach 13 standard deviations, where many a margin is undefined to no effect.
+_PF_IF_UNKNOWN = 1e-9
 
 
 @dataclass
@@ -94,5 +96,12 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
         min(options.samples or math.inf, (budget.max_evaluations - budget.pilot_evaluations) / 64), preferred
     )
     return Directional(
-        model, options, Program([radius], ["z"]), rays, weight_bound=1.0, thorough=thorough, least_pf=least_pf
+        model,
+        options,
+        Program([radius], ["z"]),
+        rays,
+        weight_bound=1.0,
+        thorough=thorough,
+        least_pf=least_pf,
+        rough_pf=least_pf or _PF_IF_UNKNOWN,
     )

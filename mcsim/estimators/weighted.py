@@ -48,12 +48,15 @@ def mean_of_sums(sums: Floats, count: float, confidence: float, none_seen: float
     return Proportion(np.minimum(mean, 1), error * (mean > 0), np.minimum(low, 1), np.minimum(high, 1))
 
 
-def bounded_upper_limit(sums: Floats, count: float, confidence: float, bound: float) -> Floats:
-    """An upper limit on the mean of `count` independent terms that assumes only that they lie in [0, `bound`].
+def by_bound(rate: Proportion, count: float, confidence: float, bound: float) -> Proportion:
+    """`rate` with an upper limit that assumes only that its `count` terms lie in [0, `bound`], and an error to match.
 
-    At worst each term is 0 or `bound`, and the sum over `bound` is a Poisson count.
+    At worst each term is 0 or `bound`, and their sum over `bound` is a Poisson count.
     """
-    return np.minimum(bound * special.gammainccinv(sums[0] / bound + 1, (1 - confidence) / 2) / count, 1)
+    limit = bound * special.gammainccinv(rate.value * count / bound + 1, (1 - confidence) / 2) / count
+    high = np.clip(limit, rate.high, 1)
+    error = np.maximum(rate.std_error, (high - rate.value) / normal_quantile(confidence))
+    return rate._replace(std_error=error * (rate.value > 0), high=high)
 
 
 @dataclass
@@ -125,12 +128,8 @@ class WeightedSampler(Sampler):
         rate, is_complete = self._by_variance(tally, sums), self.is_complete(tally)
         if is_complete and self.trusted(tally):
             return rate
-        terms, confidence = self.terms(tally), self.options.confidence
-        high = np.maximum(rate.high, bounded_upper_limit(sums, terms, confidence, self.weight_bound))
-        if is_complete:
-            return rate._replace(high=high)
-        error = np.maximum(rate.std_error, (high - rate.value) / normal_quantile(confidence))
-        return rate._replace(std_error=np.where(rate.value > 0, error, 0), high=high)
+        wide = by_bound(rate, self.terms(tally), self.options.confidence, self.weight_bound)
+        return rate._replace(high=wide.high) if is_complete else wide
 
     def effective_size(self, tally: Tally) -> float:
         """Kish's (sum of w)^2 / (sum of w^2) over the failures."""
