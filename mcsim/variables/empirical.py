@@ -11,10 +11,11 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, brief
+from mcsim.expressions.graph import Expr, as_expr, where
 from mcsim.expressions.quantity import Scope
 from mcsim.expressions.tables import SetUpFunction, Table
 from mcsim.variables.distribution import Distribution
-from mcsim.variables.law import Law
+from mcsim.variables.law import MOST_COMPILED_ATOMS, Law
 
 
 def finite_vector(name: str, values: Any) -> Floats:
@@ -38,8 +39,17 @@ def law_of_atoms(values: Floats, weights: Floats) -> Law:
     below, above = np.cumsum(shares)[:-1], np.cumsum(shares[::-1])[-2::-1]
     jumps = np.where(below < above, 1, -1) * special.ndtri(np.minimum(below, above))
     levels = np.concatenate([[-np.inf], jumps, [np.inf]])
-    to_normal = SetUpFunction(lambda x: np.where(np.isnan(x), np.nan, levels[np.searchsorted(values, x, side="right")]))
-    return Law(Table.of_steps(jumps, values).at, to_normal.at, discrete=True)
+    look_up = SetUpFunction(lambda x: np.where(np.isnan(x), np.nan, levels[np.searchsorted(values, x, side="right")]))
+
+    def to_normal(x: Expr) -> Expr:
+        if len(values) > MOST_COMPILED_ATOMS:
+            return look_up.at(x)
+        level = as_expr(-np.inf)
+        for value, reached in zip(values, levels[1:], strict=True):
+            level = where(x >= value, reached, level)
+        return level
+
+    return Law(Table.of_steps(jumps, values).at, to_normal, discrete=True, atoms=values)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,13 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mcsim.arrays import Floats
 from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, Operand, apply, as_expr, clip, maximum, minimum, where
-from mcsim.expressions.tables import tabulated
+from mcsim.expressions.graph import Expr, Operand, apply, as_expr, clip, maximum, minimum, walk, where
+from mcsim.expressions.tables import SetUpFunction, Table, tabulated
 
+#: Up to this many atoms, `to_normal` is a chain of comparisons, which a tape can run.
+MOST_COMPILED_ATOMS = 8
 # Less than this cannot be resolved: the tables end at 37 standard deviations.
 _LEAST_KEPT_PROBABILITY = 1e-200
+# A quantile table must be right to this shift of u, out to this distance, even where its law has many gaps.
+_LARGEST_SHIFT, _CHECKED_REACH = 1e-4, 6.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,27 @@ class Law:
     to_normal: Callable[[Expr], Expr]
     parameters: dict[str, Expr] = field(default_factory=dict)
     discrete: bool = False
+    #: In order, the values that may have a probability of their own.
+    atoms: Floats = field(default_factory=lambda: np.empty(0))
+
+
+def quantile_table(quantile: Callable[[Floats], Floats], *, stepped: bool = False, breaks: ArrayLike = ()) -> Table:
+    """A table that spends more pieces if the law has many gaps, rather than run straight across them."""
+    for splits in (16, 1024):
+        table = Table.of_function(quantile, stepped=stepped, breaks=breaks, splits=splits)
+        left, width = table.pieces[:-1, 0], np.diff(table.pieces[:, 0])
+        u = (left + 0.4 * width)[(width > _LARGEST_SHIFT) & (np.abs(left) < _CHECKED_REACH)]
+        x, rounding = quantile(u), 1e-13 * np.abs(table(u))
+        if np.all((table(u - _LARGEST_SHIFT) - rounding <= x) & (x <= table(u + _LARGEST_SHIFT) + rounding)):
+            return table
+    raise ModelError("the law has too many gaps, or too much noise in its quantiles, to be tabulated")
+
+
+def compilable(graph: Expr, use: str) -> Expr:
+    """`graph`, unless it needs a distribution function that only NumPy can evaluate."""
+    if any(isinstance(node.value, SetUpFunction) for node in walk([graph])):
+        raise ModelError(f"{use} cannot be combined with a SciPy law, or one of more than {MOST_COMPILED_ATOMS} values")
+    return graph
 
 
 def normal_cdf(u: Operand) -> Expr:
@@ -52,9 +79,11 @@ def _largest_normal(u: Expr, count: Expr) -> Expr:
 
 def truncated(law: Law, low: Expr, high: Expr) -> Law:
     """The law, given that low <= X <= high."""
-    just_below = as_expr(np.nextafter(low.value, -np.inf)) if law.discrete and low.is_constant else low
+    just_below = low
+    if law.discrete:
+        just_below = as_expr(np.nextafter(low.value, -np.inf)) if low.is_constant else low - 3e-16 * abs(low) - 1e-300
     start, end = (x if x.is_constant and np.isinf(x.value) else law.to_normal(x) for x in (just_below, high))
-    kept = _normal_between(start, end)
+    kept = compilable(_normal_between(start, end), "random limits in truncate")
     if kept.is_constant and not kept.value > _LEAST_KEPT_PROBABILITY:
         raise ModelError("truncate leaves no probability: the law has none between these limits")
 
@@ -68,7 +97,7 @@ def truncated(law: Law, low: Expr, high: Expr) -> Law:
         u = clip(law.to_normal(x), start, end)
         return normal_from_tails(_normal_between(start, u) / kept, _normal_between(u, end) / kept)
 
-    return Law(from_normal, to_normal, law.parameters, law.discrete)
+    return Law(from_normal, to_normal, law.parameters, law.discrete, law.atoms)
 
 
 def within(x: Expr, low: Expr, high: Expr) -> Expr:
@@ -84,4 +113,5 @@ def largest_of(law: Law, count: Expr) -> Law:
         lambda x: apply("ndtri_exp", count * apply("log_ndtr", law.to_normal(x))),
         law.parameters,
         law.discrete,
+        law.atoms,
     )

@@ -3,20 +3,40 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from mcsim.arrays import Floats
 from mcsim.errors import ModelError, located
-from mcsim.expressions.graph import Expr, as_expr, maximum, minimum, where
+from mcsim.expressions.graph import (
+    Expr,
+    apply,
+    as_expr,
+    clip,
+    evaluate,
+    inputs_of,
+    maximum,
+    minimum,
+    substitute,
+    symbol,
+    where,
+)
 from mcsim.expressions.quantity import Quantity, Scope, required, to_graph
-from mcsim.expressions.tables import tabulated_graph
+from mcsim.expressions.tables import Table
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.empirical import Empirical
-from mcsim.variables.law import Law, normal_cdf, normal_from_tails
+from mcsim.variables.law import Law, compilable, normal_cdf, normal_from_tails, quantile_table
 from mcsim.variables.scipy_law import as_distribution
+from mcsim_kernels.tape import TABLE_REACH
 
-_HALVINGS = 60
+_HALVINGS, _HALVINGS_OF_LOGARITHM = 66, 12
+_TINY, _SLIVER = 1e-300, 1e-12
+_U = "u of the mixture"
+
+_Parts = list[tuple[Expr, Law]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,7 +54,8 @@ class Mixture(Distribution):
         if len(self.components) != len(self.weights) or not len(self.components):
             raise ModelError(f"there are {len(self.weights)} weights for {len(self.components)} components")
         laws = [
-            Empirical([each]) if isinstance(each, int | float) else as_distribution(each) for each in self.components
+            Empirical([each]) if isinstance(each, int | float | np.number) else as_distribution(each)
+            for each in self.components
         ]
         object.__setattr__(self, "components", tuple(laws))
         object.__setattr__(self, "weights", tuple(self.weights))
@@ -50,20 +71,33 @@ class Mixture(Distribution):
         total = sum(weights, as_expr(0))
         total = required(total, abs(total - 1) < 1e-3, "the weights must sum to 1")
         parts = [(weight / total, law) for weight, law in zip(weights, laws, strict=True)]
-        return Law(
-            functools.partial(tabulated_graph, functools.partial(_quantile, parts)),
-            lambda x: normal_from_tails(_tail(parts, x, as_expr(1)), _tail(parts, x, as_expr(-1))),
-            discrete=any(law.discrete for law in laws),
-        )
+        atoms = np.unique(np.concatenate([law.atoms for law in laws]))
+
+        def to_normal(x: Expr) -> Expr:
+            return normal_from_tails(_tail(parts, x, as_expr(1)), _tail(parts, x, as_expr(-1)))
+
+        @functools.cache
+        def quantile() -> Callable[[Expr], Expr]:
+            graph = _quantile(parts, symbol(_U))
+            if inputs_of(graph) <= {_U}:
+                ends = [law.from_normal(as_expr(u)).value for law in laws for u in (-TABLE_REACH, TABLE_REACH)]
+                return _table(graph, np.union1d(atoms, np.extract(np.isfinite(ends), ends)), to_normal).at
+            compilable(graph, "random parameters in a mixture")
+            return lambda u: substitute(graph, {_U: u})
+
+        return Law(lambda u: quantile()(u), to_normal, discrete=any(law.discrete for law in laws), atoms=atoms)
 
 
-def _tail(parts: list[tuple[Expr, Law]], x: Expr, side: Expr) -> Expr:
+def _tail(parts: _Parts, x: Expr, side: Expr) -> Expr:
     """P(X <= x) for side 1, P(X > x) for side -1."""
     return sum((weight * normal_cdf(side * law.to_normal(x)) for weight, law in parts), as_expr(0))
 
 
-def _quantile(parts: list[tuple[Expr, Law]], u: Expr) -> Expr:
-    """By bisection between the components' own quantiles, which bracket it."""
+def _quantile(parts: _Parts, u: Expr) -> Expr:
+    """By bisection between the components' own quantiles, which bracket it.
+
+    The first halvings are of the logarithm, so that it ends on the very float, whatever the components' scales.
+    """
     quantiles = [law.from_normal(u) for _, law in parts]
     low, high = minimum(*quantiles), maximum(*quantiles)
     side = where(u < 0, 1.0, -1.0)
@@ -73,8 +107,32 @@ def _quantile(parts: list[tuple[Expr, Law]], u: Expr) -> Expr:
         return side * (_tail(parts, x, side) - target) >= 0
 
     high = where(reached(low), low, high)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
+    for step in range(_HALVINGS):
+        if step == 0:
+            middle = clip(0.0, low, high)
+        elif step <= _HALVINGS_OF_LOGARITHM:
+            size = apply("sqrt", maximum(abs(low), _TINY)) * apply("sqrt", maximum(abs(high), _TINY))
+            middle = clip(where(low < 0, -size, size), low, high)
+        else:
+            middle = (low + high) / 2
         beyond = reached(middle)
         low, high = where(beyond, low, middle), where(beyond, middle, high)
     return high
+
+
+def _table(graph: Expr, atoms: Floats, to_normal: Callable[[Expr], Expr]) -> Table:
+    """The quantile `graph` of `_U` as a table, whose pieces end where u enters or leaves an atom.
+
+    The ends of the components count as atoms without probability, since the quantile can jump or turn there.
+    """
+    bottoms, tops = (evaluate(to_normal(symbol("x")), {"x": x}) for x in (np.nextafter(atoms, -np.inf), atoms))
+
+    def quantile(u: Floats) -> Floats:
+        passed = np.searchsorted(tops, u, side="right")
+        x, between = np.append(atoms, np.nan)[passed], u < np.append(bottoms, np.inf)[passed]
+        if between.any():
+            x[between] = evaluate(graph, {_U: u[between]})
+        return x
+
+    jumps = np.union1d(bottoms, tops)
+    return quantile_table(quantile, stepped=True, breaks=np.concatenate([jumps - _SLIVER, jumps + _SLIVER]))
