@@ -125,6 +125,30 @@ def test_a_rough_process_is_resolved_in_a_window_shorter_than_its_step():
 
 
 @pytest.mark.parametrize(
+    ("load", "warns"),
+    [
+        ("exp(-(99 * (X - 2))**2)", True),
+        ("2 < X < 2.01", True),
+        ("X * abs(X) * t", False),
+        ("where(X > 2, 1, 0)", False),
+    ],
+)
+def test_a_narrow_range_of_a_rough_process_is_warned_of(load, warns):
+    result = crude(Exceedance(f"0.5 - ({load})", {}, {"X": ROUGH}, duration=1), 1000)
+    assert any("narrow range" in each for each in result.warnings) == warns
+
+
+def test_a_narrow_range_of_a_smooth_process_is_found_by_the_check():
+    model = Exceedance("0.5 - (abs(X - 2) < 0.004)", {}, {"X": BAND}, duration=1)
+    result = mcsim.simulate(model, method="crude", target_cov=0.03, seed=1, n_jobs=1)
+    hz, t = np.linspace(0.11, 0.49, 20), np.linspace(0, 1, 41)
+    angles = 2 * np.pi * np.outer(hz, t)
+    x = np.random.default_rng(1).standard_normal((100_000, 40)) @ np.vstack([np.cos(angles), np.sin(angles)]) / 20**0.5
+    pf = np.mean((x.min(axis=1) < 2.004) & (x.max(axis=1) > 1.996))
+    assert_near(result, pf, math.sqrt(pf / len(x)))
+
+
+@pytest.mark.parametrize(
     ("expression", "tolerance"),
     [
         ("abs(M)", 1e-6),

@@ -135,6 +135,11 @@ class Exceedance(Model):
         warnings = [f"the process {name} is not used in g" for name in unused]
         if self.history.graph.op in ("less", "less_equal", "equal"):
             warnings.append("g is a comparison, 1 or 0: it counts as a failure where it is false")
+        warnings += [
+            f"if g is low only in a narrow range of the rough process {name}, that range may be passed unseen "
+            "between steps, and pf be too low; a smooth correlation such as matern32 is checked for this"
+            for name in self.history.resolution.banded
+        ]
         details = {"paths": self.sample_paths(self.paths)} if self.paths else {}
         own = Findings(bounds=self._bounds, details=details, warnings=tuple(warnings))
         return self.course.findings(tally, rate) + own

@@ -58,7 +58,8 @@ class Resolution:
         self.marks, unsolved = structure.special_times(graph, sources)
         self.marks.sort(key=lambda mark: not mark.sharp)
         # A concave margin is least at an end of a step, whatever corners lie between.
-        if least_only and TIME not in inputs_of(graph) and structure.curvature(graph, self.moving)[1]:
+        plain = least_only and TIME not in inputs_of(graph) and not (self.rough and sloped)
+        if plain and structure.curvature(graph, self.moving)[1]:
             self.switches, pieces, choices = [], [graph], dict[str, Expr]()
         else:
             unsolved = [each for each in unsolved if inputs_of(each).isdisjoint(gaussian)]
@@ -76,6 +77,9 @@ class Resolution:
         self.jumps = not operations.isdisjoint(structure.STEPPED)
         #: Whether a minimum can lie at a corner that has no point, since a Gaussian source makes it.
         self.cornered = cornered and not concave
+
+        #: The rough sources that may pass through a narrow dip of the expression between points, unseen.
+        self.banded = [name for name in self.rough if self.bent and _has_band(graph, name)]
 
         if self.rough:
             finer = 10.0  # a bridge takes the rest of the expression to be straight
@@ -102,7 +106,7 @@ class Resolution:
         #: The least number of even steps.
         self.steps = refinement * maximum(_FEWEST_GAUSSIAN_STEPS * finer if gaussian else 1, *needs)
 
-        curved = self.bent or self.dips
+        curved = self.bent or self.dips or (bool(self.rough) and not convex)
         #: Whether the points that it adds lie off the even grid.
         self.uneven = bool(self.marks or self.switches or self.gauges or (curved and sloped))
         #: The least number of steps from one event or corner to the next.
@@ -148,6 +152,21 @@ class Resolution:
         self.gauges.append(phase)
         if not inputs_of(phase) & varying:
             self.points += abs(substitute(phase, {TIME: self._duration}) - substitute(phase, {TIME: 0.0})) / _CHANGE
+
+
+def _has_band(graph: Expr, name: str) -> bool:
+    """Whether the expression may single out a range of the named input, as exp(-(X - a)**2) or a < X < b do."""
+    nodes = structure.dependents(share_equal_nodes([graph]), [name])
+    moving, turned = {id(node) for node in nodes}, set[int]()
+    for node in nodes:
+        if any(id(arg) in turned for arg in node.args):
+            divides = node.op == "divide" and id(node.args[1]) in turned
+            if divides or node.op in (*structure.STEPPED, "minimum", "maximum") or _exponent(node, moving) is not None:
+                return True
+            turned.add(id(node))
+        elif node.op == "absolute" or structure.is_square(node):
+            turned.add(id(node))
+    return any(node.op in _WAVES for node in nodes) or sum(node.op in ("less", "less_equal") for node in nodes) > 1
 
 
 def _steady_pace(argument: Expr, sloped: list[str], varying: set[str]) -> Expr | None:

@@ -74,7 +74,7 @@ def special_times(root: Expr, processes: Collection[str]) -> tuple[list[SpecialT
             level = symbol(_LAP) if node.op == "floor" else as_expr(0.0)
         elif id(node) in inner and node.op in ("sin", "cos"):
             function, level = node.args[0] / math.pi - (0.5 if node.op == "sin" else 0.0), symbol(_LAP)
-        elif id(node) in inner and _is_square(node):
+        elif id(node) in inner and is_square(node):
             function, level = node.args[0], as_expr(0.0)
         elif id(node) in inner and sum(id(arg) in moving for arg in node.args) > 1 and _is_parabola(node, processes):
             _, slope, bend = _polynomial(node, TIME)
@@ -149,7 +149,7 @@ def _pieces(root: Expr, level: Expr) -> list[Expr]:
             own = args[-2] + args[-1]
         elif node.op == "absolute":
             own = args[0] + [-each for each in args[0]]
-        elif _is_square(node):
+        elif is_square(node):
             own = [each * each for each in args[0]]
         else:
             own = [rebuild(node, each) for each in itertools.islice(itertools.product(*args), _MOST_PIECES + 1)]
@@ -167,7 +167,7 @@ def _solve(root: Expr, level: Expr) -> list[Expr]:
         timed = [k for k, arg in enumerate(node.args) if id(arg) in moving]
         if len(levels) > _MOST_PIECES:
             raise _NoFormulaError
-        if len(timed) > 1 and not _is_square(node):
+        if len(timed) > 1 and not is_square(node):
             return [time for each in levels for time in _solve_polynomial(node, each)]
         node, levels = node.args[timed[0]], [value for each in levels for value in _undo(node, timed[0], each)]
     return levels
@@ -187,7 +187,7 @@ def _undo(node: Expr, k: int, level: Expr) -> list[Expr]:
     """The values of argument k at which the node equals `level`."""
     if node.op in _INVERSES:
         return [_INVERSES[node.op](level)]
-    if _is_square(node):
+    if is_square(node):
         return [apply("sqrt", level), -apply("sqrt", level)]
     if node.op == "linear":
         others = [term for i, term in enumerate(zip(node.value[1:], node.args, strict=True)) if i != k]
@@ -213,7 +213,7 @@ def _repeating(time: Expr, sharp: bool) -> SpecialTime:
     return SpecialTime(first, abs(period), sharp)
 
 
-def _is_square(node: Expr) -> bool:
+def is_square(node: Expr) -> bool:
     return node.op == "multiply" and node.args[0] is node.args[1]
 
 
@@ -231,7 +231,7 @@ def curvature(root: Expr, moving: Collection[str]) -> tuple[bool, bool]:
         elif (node.op == "multiply" and any(fixed)) or (node.op == "divide" and fixed[1]):
             known[id(node)] = straight, straight
         else:
-            folded = node.op == "absolute" or _is_square(node)
+            folded = node.op == "absolute" or is_square(node)
             convex = (node.op == "maximum" and convex) or (folded and straight)
             known[id(node)] = convex, node.op == "minimum" and concave
     return known.get(id(root), (True, True))
