@@ -212,5 +212,5 @@ def test_a_random_limit_keeps_the_atom_that_it_falls_on():
     "law", [SciPyLaw(stats.norm(), truncate=("Y", 9)), Mixture([stats.poisson(3), Normal("Y", 1)], [0.5, 0.5])]
 )
 def test_random_parameters_beside_a_scipy_law_are_refused(law):
-    with pytest.raises(ModelError, match="cannot be combined with a SciPy law"):
+    with pytest.raises(ModelError, match="SciPy law cannot be truncated or mixed"):
         on_tape(law, Y=Normal(0, 1))

@@ -15,7 +15,10 @@ from mcsim.expressions.graph import Expr, as_expr, where
 from mcsim.expressions.quantity import Scope
 from mcsim.expressions.tables import SetUpFunction, Table
 from mcsim.variables.distribution import Distribution
-from mcsim.variables.law import MOST_COMPILED_ATOMS, Law
+from mcsim.variables.law import Law
+
+#: Up to this many atoms, `to_normal` is a chain of comparisons, which a tape can run.
+_MOST_COMPILED_ATOMS = 8
 
 
 def finite_vector(name: str, values: Any) -> Floats:
@@ -42,7 +45,7 @@ def law_of_atoms(values: Floats, weights: Floats) -> Law:
     look_up = SetUpFunction(lambda x: np.where(np.isnan(x), np.nan, levels[np.searchsorted(values, x, side="right")]))
 
     def to_normal(x: Expr) -> Expr:
-        if len(values) > MOST_COMPILED_ATOMS:
+        if len(values) > _MOST_COMPILED_ATOMS:
             return look_up.at(x)
         level = as_expr(-np.inf)
         for value, reached in zip(values, levels[1:], strict=True):

@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, Operand, apply, as_expr, clip, maximum, minimum, walk, where
-from mcsim.expressions.tables import SetUpFunction, Table, tabulated
+from mcsim.expressions.graph import Expr, Operand, apply, as_expr, clip, maximum, minimum, where
+from mcsim.expressions.tables import Table, tabulated
 
-#: Up to this many atoms, `to_normal` is a chain of comparisons, which a tape can run.
-MOST_COMPILED_ATOMS = 8
 # Less than this cannot be resolved: the tables end at 37 standard deviations.
 _LEAST_KEPT_PROBABILITY = 1e-200
 # A quantile table must be right to this shift of u, out to this distance, even where its law has many gaps.
@@ -43,13 +41,6 @@ def quantile_table(quantile: Callable[[Floats], Floats], *, stepped: bool = Fals
         if np.all((table(u - _LARGEST_SHIFT) - rounding <= x) & (x <= table(u + _LARGEST_SHIFT) + rounding)):
             return table
     raise ModelError("the law has too many gaps, or too much noise in its quantiles, to be tabulated")
-
-
-def compilable(graph: Expr, use: str) -> Expr:
-    """`graph`, unless it needs a distribution function that only NumPy can evaluate."""
-    if any(isinstance(node.value, SetUpFunction) for node in walk([graph])):
-        raise ModelError(f"{use} cannot be combined with a SciPy law, or one of more than {MOST_COMPILED_ATOMS} values")
-    return graph
 
 
 def normal_cdf(u: Operand) -> Expr:
@@ -83,7 +74,7 @@ def truncated(law: Law, low: Expr, high: Expr) -> Law:
     if law.discrete:
         just_below = as_expr(np.nextafter(low.value, -np.inf)) if low.is_constant else low - 3e-16 * abs(low) - 1e-300
     start, end = (x if x.is_constant and np.isinf(x.value) else law.to_normal(x) for x in (just_below, high))
-    kept = compilable(_normal_between(start, end), "random limits in truncate")
+    kept = _normal_between(start, end)
     if kept.is_constant and not kept.value > _LEAST_KEPT_PROBABILITY:
         raise ModelError("truncate leaves no probability: the law has none between these limits")
 

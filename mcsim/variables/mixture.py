@@ -28,7 +28,7 @@ from mcsim.expressions.quantity import Quantity, Scope, required, to_graph
 from mcsim.expressions.tables import Table
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.empirical import Empirical
-from mcsim.variables.law import Law, compilable, normal_cdf, normal_from_tails, quantile_table
+from mcsim.variables.law import Law, normal_cdf, normal_from_tails, quantile_table
 from mcsim.variables.scipy_law import as_distribution
 from mcsim_kernels.tape import TABLE_REACH
 
@@ -82,7 +82,6 @@ class Mixture(Distribution):
             if inputs_of(graph) <= {_U}:
                 ends = [law.from_normal(as_expr(u)).value for law in laws for u in (-TABLE_REACH, TABLE_REACH)]
                 return _table(graph, np.union1d(atoms, np.extract(np.isfinite(ends), ends)), to_normal).at
-            compilable(graph, "random parameters in a mixture")
             return lambda u: substitute(graph, {_U: u})
 
         return Law(lambda u: quantile()(u), to_normal, discrete=any(law.discrete for law in laws), atoms=atoms)
