@@ -18,7 +18,7 @@ from mcsim.models.processes.base import DRAW, TIME
 from mcsim.models.processes.structure import STEPPED, SpecialTime, dependents, special_times
 
 _FEWEST_BINS, _MOST_BINS, _SMALLEST_BIN = 64, 2048, 1e-8
-_MOST_TIMES, _MOST_LAPS, _MOST_SMOOTH_LAPS, _PARTS = 200, 1 << 15, 256, 8
+_MOST_TIMES, _MOST_LAPS, _MOST_SMOOTH_LAPS, _PARTS = 200, 1 << 17, 256, 8
 # A record with more points than this gets phases about its highest and lowest few.
 _LONG_RECORD, _RECORD_PEAKS = 256, 3
 #: A phase that is shorter than this part of the life is empty.
@@ -40,8 +40,8 @@ class Timeline:
         laws = [law for source in history.sources.values() for law in source.laws]
         whole, loads = linear(0.0, [(1.0, each) for each in (history.graph, *laws)]), [*history.sources, DRAW]
         found, unsolved = special_times(whole, loads)
-        #: Whether every step and corner in t alone is the edge of a phase.
-        self.solved = all(inputs_of(each).intersection(loads) for each in unsolved)
+        #: Whether there was room for every step and corner in t that has a formula.
+        self.complete = True
         times, laps = [SpecialTime(as_expr(0.0), as_expr(0.0), True)], [1]
         for each in [*found, *_record_peaks(history)]:
             inside = (each.time > 0) & (each.time < history.duration)
@@ -52,7 +52,9 @@ class Timeline:
                 times.append(each)
                 laps.append(count)
             elif each.sharp:
-                self.solved = False
+                self.complete = False
+        #: Whether every step and corner in t alone is the edge of a phase.
+        self.solved = self.complete and all(inputs_of(each).intersection(loads) for each in unsolved)
         self._program = history.joint.program(
             [history.duration, *(each.time for each in times), *(each.period for each in times)]
         )

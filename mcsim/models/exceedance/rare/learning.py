@@ -106,7 +106,7 @@ class _Pilot:
             self.seeds.append(Seed(dataclasses.replace(self.plain, shift=u)))
         self.modes = [seed.mode for seed in self.seeds]
         shots = sum(source.kind == layout.SHOTS for source in history.sources.values())
-        self.complete = found.complete and len(self.tilts) == shots
+        self.complete = found.complete and timeline.complete and len(self.tilts) == shots
         self.most_lives = _MOST_LIVES * (_SWITCHED if instant.conditions else 1)
         #: The part of pf that each mode accounts for.
         self.parts = np.zeros(len(self.modes))

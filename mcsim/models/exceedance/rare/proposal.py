@@ -100,7 +100,8 @@ class Proposal:
         logs = shifts @ u - 0.5 * (shifts**2).sum(axis=1, keepdims=True)
         for k, row in zip(*np.nonzero(spreads < 1), strict=True):
             logs[k] += 0.5 * (1 - spreads[k, row] ** -2) * (u[row] - shifts[k, row]) ** 2 - np.log(spreads[k, row])
-        parts = np.fmin(self.shares[:, None] * sums[:, :, 0].T * np.exp(logs), 1e300)
+        with np.errstate(over="ignore"):
+            parts = np.fmin(self.shares[:, None] * sums[:, :, 0].T * np.exp(logs), 1e300)
         total = parts.sum(axis=0) + 1e-300
         features = (sums[:, :, 1:] / (sums[:, :, :1] + 1e-300)).transpose(1, 2, 0)
         features = features.reshape(len(self.modes), sources * learning, 2, count)

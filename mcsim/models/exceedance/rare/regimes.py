@@ -26,6 +26,7 @@ _GAIN = 0.1
 # Limits on the work, as numbers in one array.
 _LISTING, _STARTING, _POLISHING, _AT_ONCE = 6e7, 6e7, 2e6, 5e5
 _FEWEST_REGIMES, _MOST_REGIMES = 16, 4096
+_INSTANTS = 2048
 _CLOUD, _SCATTERED, _MOST_TIMES, _WIDE = 4096, 12, 192, 3.0
 #: The fraction of a phase that stands for its end.
 END = 1e-8
@@ -106,9 +107,9 @@ class Search:
         instant, labels = self._instant, np.arange(self._instant.timeline.labels)
         ends = [0.5, END, 1 - END] if instant.timeline.varies else [0.5]
         fresh = self._at_origin(np.repeat(labels, len(ends)), np.tile(ends, len(labels)))
-        if not instant.conditions or not self._size:
+        if not instant.conditions:
             return fresh
-        probes = (2 * self._size + instant.conditions) * len(_RADII)
+        probes = (2 * self._size + instant.conditions) * len(_RADII) + (0 if instant.timeline.solved else _INSTANTS)
         room = int(np.clip(_LISTING / probes / (len(cloud) + instant.conditions), _FEWEST_REGIMES, _MOST_REGIMES))
         at_any_time = cloud.copy()
         at_any_time[: self._size] = 0
@@ -122,7 +123,10 @@ class Search:
                 return np.hstack([*found, fresh[:, :room]])
             found.append(fresh)
             room -= fresh.shape[1]
-            fresh, others = self._unknown(np.hstack([self._in_lots(self._crossed, fresh, probes), *others]), known), []
+            others.append(self._in_lots(self._crossed, fresh, probes))
+            if not instant.timeline.solved:
+                others.append(self._in_lots(self._crossed_in_time, fresh, _INSTANTS))
+            fresh, others = self._unknown(np.hstack(others), known), []
             if not fresh.shape[1]:
                 fresh = self._unknown(cloud, known)
         return np.hstack(found)
@@ -148,6 +152,8 @@ class Search:
     def _crossed(self, points: Floats) -> Floats:
         """For each point and condition, a point just across it: along its gradient, or an axis if that is nearer."""
         instant, size = self._instant, self._size
+        if not size:
+            return points
         axes, here = np.hstack([np.eye(size), -np.eye(size)]), instant(points).conditions
         beside = instant(self._along(points, _DIFFERENCES[0] * axes[:, None])).conditions
         slopes = np.nan_to_num(beside[..., :size] - beside[..., size:]).transpose(2, 1, 0) * np.where(here.T > 0, -1, 1)
@@ -159,15 +165,28 @@ class Search:
         ends = (points[:size, :, None] * lines).sum(axis=0) * 2 * _RADII[first] + _RADII[first] ** 2
         line = np.where(across.any(axis=-1), ends, np.inf).argmin(axis=-1)
         condition, point = np.nonzero(across.any(axis=(-1, -2)))
-        line, each = line[condition, point], np.arange(len(point))
-        far = _RADII[first[condition, point, line]]
-        near = np.append(0.0, _RADII)[first[condition, point, line]]
-        origins, directions, side = points[:, point], lines[:, point, line], here[condition, point] > 0
-        for _ in range(_HALVINGS if len(point) else 0):
+        line = line[condition, point]
+        step, origins, directions = first[condition, point, line], points[:, point], lines[:, point, line]
+        near, far = (self._along(origins, directions * radii[step]) for radii in (np.append(0.0, _RADII), _RADII))
+        return self._along(self._bisected(near, far, condition)[1], 1e-7 * directions)
+
+    def _crossed_in_time(self, points: Floats) -> Floats:
+        """Points on both sides of where a condition changes within a phase: a few such times for each."""
+        scan = np.repeat(points[..., None], _INSTANTS, axis=-1)
+        scan[FRACTION] = np.linspace(END, 1 - END, _INSTANTS)
+        changes = np.diff(self._instant(scan).conditions > 0, axis=-1)
+        condition, point, k = np.nonzero(changes & (changes.cumsum(axis=-1) <= 8))
+        return np.hstack(self._bisected(scan[:, point, k], scan[:, point, k + 1], condition))
+
+    def _bisected(self, near: Floats, far: Floats, condition: np.ndarray) -> tuple[Floats, Floats]:
+        """Pairs of points with a condition between them, drawn together."""
+        own = condition, np.arange(len(condition))
+        side = self._instant(near).conditions[own] > 0
+        for _ in range(_HALVINGS if len(condition) else 0):
             middle = (near + far) / 2
-            stayed = (instant(self._along(origins, directions * middle)).conditions[condition, each] > 0) == side
+            stayed = (self._instant(middle).conditions[own] > 0) == side
             near, far = np.where(stayed, middle, near), np.where(stayed, far, middle)
-        return self._along(origins, directions * (far + 1e-7))
+        return near, far
 
     def _on_every_branch(self, starts: Floats, needed: int) -> Floats:
         """The first `needed` starts are the regimes; the rest may go without a loss."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.estimators.weighted import LEAST_EFFECTIVE, NEGLIGIBLE, WeightedSampler, bounded_upper_limit
+from mcsim.estimators.weighted import LEAST_EFFECTIVE, NEGLIGIBLE, WeightedSampler, by_bound
 from mcsim.models.base import Model
 from mcsim.models.exceedance.rare.learning import PLAIN_SHARE, learn
 from mcsim.models.exceedance.rare.proposal import Batch, Proposal
@@ -70,13 +70,13 @@ class UnionSampler(WeightedSampler):
         and as heavy as can be if it is larger and has few effective lives.
         """
         rate = super().rate(tally, sums)
-        if sums.ndim == 1 or not (self.thorough and self.trusted(tally)):
+        if sums.ndim == 1 or not (self.is_complete(tally) and self.trusted(tally)):
             return rate
         count, confidence = tally["samples"], self.options.confidence
         unseen = -math.log((1 - confidence) / 2) * tally["max:weight"] / count
         high = np.where(sums[0] > 0, np.maximum(rate.high, rate.value + unseen), unseen)
         larger = (sums[0] > (1 + 1e-9) * tally["pf"][0]) & (sums[0] ** 2 < LEAST_EFFECTIVE * sums[1])
-        bounded = np.maximum(rate.high, bounded_upper_limit(sums, count, confidence, self.weight_bound))
+        bounded = by_bound(rate, count, confidence, self.weight_bound).high
         return rate._replace(high=np.minimum(np.where(larger, bounded, high), 1))
 
     def run(self, stream: Stream, count: int) -> Tally:

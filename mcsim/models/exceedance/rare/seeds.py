@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -66,6 +67,9 @@ class Seeds:
     def seeds(self, tilts: dict[int, Tilt], scores: Floats) -> list[Seed]:
         instant = self._instant
         seeds = [Seed(self._mode(way, tilts, scores), _chance(way), way.hits) for way in self._ways]
+        # A narrow range may have skirts.
+        for seed in [seed for seed in seeds if seed.mode.spread.min(initial=1) < 0.1]:
+            seeds.append(Seed(dataclasses.replace(seed.mode, spread=np.minimum(8 * seed.mode.spread, 1))))
         # An instant shows pulses and traffic only roughly, so the pilot also climbs along any that seem harmless.
         points = np.reshape([way.point for way in self._ways], (-1, instant.size + 5)).T
         pushed = (np.abs(instant.normals(points)) > 1) | (instant.counts(points) > 0)
@@ -142,11 +146,13 @@ class Seeds:
             tempered = np.exp(-0.4 * ((of_life**2).sum(axis=0) + (of_instant**2).sum(axis=0)))
             tempered *= np.exp(-0.5 * _RISES**2)  # what is far from the point is for another mode
             reached = (tempered * (instant(probes).margin <= 0)).max(axis=-1).mean(axis=-1)
+            if point[LABEL] == label:  # its failure may be too brief for the probes
+                own_bin = np.searchsorted(timeline.fractions[1:-1], point[FRACTION])
+                reached[own_bin] = max(reached[own_bin], tempered[len(_RISES) // 2] / len(within))
             first_chance = instant.unanchored(point) / timeline.bins
             density[label] = np.nan_to_num(reached * (chances[0] * np.diff(timeline.fractions) + first_chance))
         if not density.any():
-            bin_ = np.searchsorted(timeline.fractions, points[FRACTION, 0]) - 1
-            density[int(points[LABEL, 0]), bin_] = 1
+            return self._even(own)
         return _FLOOR * self._even(own) + (1 - _FLOOR) * density / density.sum()
 
     def _hits(self, point: Floats, spread: Floats, density: Floats, count: int) -> float:
@@ -184,12 +190,19 @@ class Seeds:
         return centre, spread
 
     def _failing_range(self, point: Floats, coordinate: int) -> Floats:
-        """How far the coordinate can fall, and how far it can rise, before failure ends; 1 at most."""
-        points = np.empty((len(point), 2, len(_OFFSETS)))
-        points[:] = point[:, None, None]
+        """How far the coordinate can fall, and how far it can rise, before failure ends; 1 at most.
+
+        The point only just fails, so it is also tried a little deeper: by its loads, and by all but this coordinate.
+        """
+        instant = self._instant
+        points = np.empty((len(point), 3, 2, len(_OFFSETS)))
+        points[:] = point[:, None, None, None]
+        for k, first in enumerate((len(instant.variables), 0)):
+            rows = [row for row in range(first, instant.first_gate) if row != coordinate]
+            points[rows, k] *= 1 + 0.7 / max(float(np.linalg.norm(point[rows])), 1.0)
         points[coordinate] += np.outer([-1, 1], _OFFSETS)
-        safe = self._instant(points).margin > 0
-        return np.where(safe.any(axis=1), _OFFSETS[safe.argmax(axis=1)], 1.0)
+        safe = instant(points).margin > 0
+        return np.where(safe.any(axis=-1), _OFFSETS[safe.argmax(axis=-1)], 1.0).max(axis=0)
 
     def _mode(self, way: _Way, tilts: dict[int, Tilt], scores: Floats) -> Mode:
         instant, history, anchor = self._instant, self._instant.history, int(way.point[ANCHOR])
