@@ -84,7 +84,8 @@ def test_a_repeated_record_is_the_record_laid_end_to_end(repeats, options, toler
 
 def test_a_record_for_a_duration():
     processes = {"M": Record(values=SIGNAL, step=0.1)}
-    for duration, signal in ((1500, np.tile(SIGNAL, 3)), (100.05, SIGNAL[:1001])):
+    ends = {1500: [*np.tile(SIGNAL, 3), SIGNAL[0]], 100.05: [*SIGNAL[:1001], SIGNAL[1000:1002].mean()]}
+    for duration, signal in ends.items():
         model = Fatigue(stress="M", processes=processes, duration=duration, curve=EUROCODE)
         assert -margin(model) == pytest.approx(math.log(mcsim.rainflow(signal).damage(EUROCODE)))
 
@@ -235,7 +236,7 @@ SLOW = WAVES | {"Y": mcsim.Blocks(interval=3e7, intensity=Normal(1, 0.3))}
         ({"duration": 1e12, "processes": {"X": mcsim.Pulses(rate=1, intensity="B")}}, "parameters of X are random"),
         ({"processes": ROUGH, "curve": SNCurve(2, 1)}, "endless damage"),
         ({"processes": {"X": Record(values=[1, 2])}}, "no times"),
-        ({"stress": "B * X", "details": 2, "independent": ["B"]}, "B does more"),
+        ({"processes": {"X": mcsim.Pulses(rate="B", intensity=1)}, "details": 2, "independent": ["B"]}, "times of X"),
     ],
 )
 def test_bad_models(change, message):

@@ -1,10 +1,8 @@
 """Damage along simulated histories, which are counted as they are made.
 
 The damage at a moment is that of the closed cycles, plus the residue as half cycles. It never falls, and neither
-does the strength rise. So a whole chunk is taken at once, and only one in which the life may end is halved.
-
-A `detail` is one life's row: 1 / ultimate strength; then (first range, q, m) for each piece of the damage
-(q S)^m, from the lowest up; then the damages of the strength's nodes, then the strengths. Damage 1 is failure.
+does the strength rise. So a whole chunk is taken at once. Only a span in which the life may end, or in which a crack
+or a hazard grows much, is halved: down to one point, and then to parts of the straight way to that point.
 """
 
 import math
@@ -12,158 +10,223 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
+from numpy.typing import NDArray
 
-from mcsim_kernels.elementary import vector_exp, vector_log
-from mcsim_kernels.fatigue.lives import LEAST_RESERVE
+from mcsim_kernels.fatigue.detail import (
+    CYCLES,
+    FIRST_DAMAGE,
+    ONE_PEAK,
+    PEAK,
+    PEAK_COUNT,
+    RANDOM_PEAKS,
+    SAMPLED_LEVEL,
+    Rule,
+    closed_cycles,
+    exp_of,
+    half_cycles,
+    level_damage,
+    look_up,
+)
 from mcsim_kernels.fatigue.peaks import PEAK_SPACE, next_sharp_points
 from mcsim_kernels.fatigue.rainflow import close_cycles, find_reversals
-from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, Floats, Walker
+from mcsim_kernels.histories.gaussian import FRAME_GAP
+from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, HELD, SIZE, STORE, TILTED, Floats, Integers, Walker
 from mcsim_kernels.histories.path import TIMES, VALUES
-from mcsim_kernels.histories.walk import start_life
+from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
 
-#: What does damage: cycles, or the level over time, read as samples of a smooth path or as straight between points.
-CYCLES, SAMPLED_LEVEL, STRAIGHT_LEVEL = range(3)
-#: Rows of the results: the time of failure over the duration (inf if none), the damage, the least of
-#: strength - stress, and 1 if a peak ended the life.
-END, DAMAGE, RESERVE, OVERLOADED = range(4)
-# A longer residue loses its older half, as half cycles. Only an even or dying oscillation leaves one so long.
+#: Whether a life is left at its failure; or followed to its end, for a margin that says by how much it failed; or
+#: that, with the least reserve found to the point, so that the margin has a gradient.
+STOP, FINISH, SHARPEN = range(3)
+#: Columns of the results: the time of failure over the duration (inf if none), the damage, the least of
+#: strength - peak, the highest stress, and the sum of the random peaks' hazards. Then, at the failure, 1 if a peak
+#: ended the life, and the hazard of the undamaged detail over that of the damaged one.
+END, DAMAGE, RESERVE, HIGHEST, HAZARD, OVERLOADED, INTACT = range(7)
+RESULTS = 7
+# A longer residue loses its older half, as half cycles. Only a dying oscillation leaves one so long.
 _DEEPEST = 1024
 #: The shape of the work space, and its rows.
 SPACE = (6, max(_DEEPEST + 2 * CHUNK, PEAK_SPACE))
 _REVERSALS, _STACK, _SAVED, _RANGES, _MEANS, _PEAKS = range(6)
+_SMALLEST_PART = 2.0**-14
+_SAMPLED_PEAKS = 4
 
 
-class Rule(NamedTuple):
-    kind: int
-    pieces: int
-    nodes: int
-    #: 1 for Goodman, 2 for Gerber, else 0.
-    mean_power: int
-    #: The damage at which a life is stopped.
-    limit: float
+class Histories(NamedTuple):
+    """What settles the history of each life, a row each."""
+
+    lives: Floats
+    #: The state of the random numbers, so that no life depends on where the one before it ended.
+    seeds: NDArray[np.uint64]
+    #: The walker's `extra` if its draws are tilted, which comes back with their sums.
+    tilts: Floats
+    #: Standardised samples that spectral sources take in place of their own; `given` says how many each takes.
+    samples: Floats
+    given: Integers
+    #: The walker's sources as they are before any life. They are restored after this `period` of lives, which may
+    #: otherwise share a pair of frames.
+    sources: Integers
+    period: int
+
+
+@subroutine
+def _crack_rise(damage: float, found: int, before: int, after: int, space: Floats, rule: Rule, detail: Floats) -> float:
+    """What a span's closed cycles, and the change of its residue, would add if the crack stayed at this damage."""
+    k = exp_of(rule.growth, damage, rule, detail)
+    depth = closed_cycles(space[_RANGES], space[_MEANS], found, k, rule, detail)
+    depth += half_cycles(space[_STACK], after, k, rule, detail) - half_cycles(space[_SAVED], before, k, rule, detail)
+    return max(depth, 0.0) * exp_of(rule.growth + rule.nodes, damage, rule, detail)
+
+
+@subroutine
+def _hazard(
+    first: float, last: float, start: float, end: float, old: float, new: float, rule: Rule, detail: Floats
+) -> float:
+    """The sum over the peaks from `first` to before `last`, in a span of the damage from old to new.
+
+    The span's `start` and `end` are in intervals between peaks. A few peaks stand for many.
+    """
+    parts, total = min(last - first, _SAMPLED_PEAKS), 0.0
+    for i in range(int(parts)):
+        peak = first + (i + 0.5) * (last - first) / parts - 0.5
+        damage = old + (new - old) * min(max((peak - start) / max(end - start, 1e-300), 0.0), 1.0)
+        total += exp_of(rule.strengths, damage, rule, detail) * (last - first) / parts
+    return total
 
 
 @inline
-def _power(x: float, m: float) -> float:
-    if m == 3.0:
-        return x * x * x
-    if m == 5.0:
-        return (x * x) * (x * x) * x
-    return vector_exp(m * vector_log(x))
+def _copy(source: Floats, target: Floats, count: int) -> None:
+    for i in range(uint64(count)):
+        target[i] = source[i]
 
 
 @inline
-def _damage(size: float, mean: float, rule: Rule, detail: Floats) -> float:
-    if rule.mean_power:
-        used = max(mean, 0.0) * detail[0]
-        size /= max(1.0 - (used if rule.mean_power == 1 else used * used), LEAST_RESERVE)
-    at = uint64(1)
-    for piece in range(1, rule.pieces):
-        at = uint64(1 + 3 * piece) if size >= detail[uint64(1 + 3 * piece)] else at
-    return _power(size * detail[at + uint64(1)], detail[at + uint64(2)]) if size >= detail[1] else 0.0
-
-
-@subroutine
-def _half_cycles(stack: Floats, depth: int, rule: Rule, detail: Floats) -> float:
-    damage = 0.0
-    for i in range(uint64(max(depth - 1, 0))):
-        first, second = stack[i], stack[i + uint64(1)]
-        damage += _damage(abs(first - second), 0.5 * (first + second), rule, detail)
-    return 0.5 * damage
-
-
-@subroutine
-def _level_damage(w: Walker, start: int, stop: int, time: float, level: float, rule: Rule, detail: Floats) -> float:
-    """The integral up to point stop - 1, from the point (time, level) that comes before point `start`."""
-    q, m, damage = detail[2], detail[3], 0.0
-    rate = _power(max(level, 0.0) * q, m)
-    for i in range(uint64(start), uint64(stop)):
-        now, value = w.points[TIMES, i], w.points[VALUES, i]
-        next_rate = _power(max(value, 0.0) * q, m)
-        mean = 0.5 * (rate + next_rate)
-        if rule.kind == STRAIGHT_LEVEL and abs(value - level) > 1e-6 * abs(value):
-            mean = (next_rate * value - rate * level) / ((m + 1.0) * (value - level))
-        damage += mean * (now - time) if now > time else 0.0
-        time, level, rate = now, value, next_rate
-    return damage
-
-
-@subroutine
-def _strength(damage: float, rule: Rule, detail: Floats) -> float:
-    first = 1 + 3 * rule.pieces
-    k = first
-    while k < first + rule.nodes - 2 and detail[k + 1] < damage:
+def _settled(stack: Floats, depth: int) -> int:
+    """How many of the residue's first ranges are given up as half cycles. None before a larger one can close."""
+    k = max(depth - _DEEPEST // 2, 0) if depth > _DEEPEST else 0
+    while k + 2 < depth and abs(stack[k + 2] - stack[k + 1]) >= abs(stack[k + 1] - stack[k]):
         k += 1
-    part = min((damage - detail[k]) / max(detail[k + 1] - detail[k], 1e-300), 1.0)
-    return detail[k + rule.nodes] + part * (detail[k + rule.nodes + 1] - detail[k + rule.nodes])
+    return k
 
 
 @subroutine
-def _live(w: Walker, rule: Rule, detail: Floats, space: Floats, out: Floats) -> bool:
+def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: Floats) -> bool:
     """Follow the life that the walker has begun; False at a NaN."""
     work, stack, saved, ranges, means = space[_REVERSALS], space[_STACK], space[_SAVED], space[_RANGES], space[_MEANS]
-    values = w.points[VALUES]
-    depth, start, count, span = np.int64(0), 0, 0, 0
-    closed = time = level = 0.0
-    out[END], out[DAMAGE], out[RESERVE], out[OVERLOADED] = math.inf, 0.0, math.inf, 0.0
+    times, values, duration = w.points[TIMES], w.points[VALUES], w.life[DURATION]
+    depth, start, count = np.int64(0), np.int64(0), np.int64(0)
+    # The span is a number of points, or a fraction of what is `left` of the way to the next point.
+    time = level = span = left = peaks_seen = 0.0
+    closed, one = detail[FIRST_DAMAGE], np.float64(1.0)
+    out[END], out[DAMAGE], out[RESERVE], out[HIGHEST] = math.inf, closed, math.inf, -math.inf
+    out[HAZARD] = out[OVERLOADED] = out[INTACT] = 0.0
     while True:
         if start == count:
             if w.status[ENDED]:
                 return True
             start, count = 0, next_sharp_points(w, space[_PEAKS])
-            span = count
+            span = float(count)
             continue
-        stop = min(start + span, count)
-        size = find_reversals(values, np.int64(start), stop, work)
+        stop = min(start + max(int(span), 1), count)
+        now, value = true_time, true_value = times[stop - 1], values[stop - 1]
+        if span < 1.0:
+            now, value = time + span * (now - time), level + span * (value - level)
+        times[stop - 1], values[stop - 1] = now, value
+        size = find_reversals(values, start, stop, work)
         if size < 0:
             return False
-        reserve, highest = math.inf, -math.inf
+        highest = -math.inf
         for i in range(uint64(size if rule.nodes else 0)):
             highest = max(highest, work[i])
-        for i in range(uint64(depth)):
-            saved[i] = stack[i]
+        _copy(stack, saved, depth)
+        old, new_depth, found, added = out[DAMAGE], depth, np.int64(0), 0.0
         if rule.kind == CYCLES:
-            new_depth, found = close_cycles(work, size, stack, depth, ranges, means, np.int64(0))
-            added = 0.0
-            for i in range(uint64(found)):
-                added += _damage(ranges[i], means[i], rule, detail)
+            new_depth, found = close_cycles(work, size, stack, depth, ranges, means, found)
         else:
-            new_depth, added = depth, _level_damage(w, np.int64(start), stop, time, level, rule, detail)
-        damage = closed + added + _half_cycles(stack, new_depth, rule, detail)
-        if rule.nodes:
-            reserve = _strength(damage, rule, detail) - highest
-        if not (damage < rule.limit and reserve > 0.0):
-            if stop - start > 1:
-                span = (stop - start + 1) // 2
-                for i in range(uint64(depth)):
-                    stack[i] = saved[i]
-                continue
-            part = (rule.limit - out[DAMAGE]) / (damage - out[DAMAGE]) if damage >= rule.limit else 1.0
-            part = part if part > 0.0 else 0.0
-            out[END] = (time + part * (w.points[TIMES, start] - time)) / w.life[DURATION]
-            # The stress at which the damage ran out tells which came first.
-            stress = highest if damage < rule.limit else level + part * (highest - level)
-            out[OVERLOADED] = rule.nodes > 0 and stress >= _strength(damage, rule, detail)
-            out[DAMAGE] = damage
+            added = level_damage(times[start:stop], values[start:stop], time, level, rule, detail)
+        times[stop - 1], values[stop - 1] = true_time, true_value
+        if rule.growth:
+            rise = _crack_rise(old, found, depth, new_depth, space, rule, detail)
+            damage = old + _crack_rise(old + 0.5 * min(rise, rule.step), found, depth, new_depth, space, rule, detail)
+            too_long = old < 1.0 and rise > rule.step
+        else:
+            added += closed_cycles(ranges, means, found, one, rule, detail)
+            damage, too_long = closed + added + half_cycles(stack, new_depth, one, rule, detail), False
+
+        reserve, hazard, peaks, overloaded = math.inf, out[HAZARD], peaks_seen, False
+        if rule.peaks == RANDOM_PEAKS:
+            pace = detail[PEAK_COUNT] / duration
+            peaks = min(np.floor(now * pace) + 1.0, np.ceil(detail[PEAK_COUNT]))
+            hazard += _hazard(peaks_seen, peaks, time * pace, now * pace, old, damage, rule, detail)
+            change = exp_of(rule.strengths, damage, rule, detail) - exp_of(rule.strengths, old, rule, detail)
+            too_long |= out[END] == math.inf and abs(change) * (peaks - peaks_seen) > rule.step * detail[PEAK]
+            overloaded = hazard >= detail[PEAK]
+        elif rule.strengths:
+            peak = detail[PEAK] if rule.peaks == ONE_PEAK else highest
+            reserve = look_up(rule.strengths, damage, rule, detail) - peak
+            too_long |= mode == SHARPEN and reserve < out[RESERVE] and stop - start > 1 and rule.peaks != ONE_PEAK
+            overloaded = reserve <= 0.0
+
+        ends = out[END] == math.inf and (overloaded or not damage < 1.0)
+        if (ends or too_long) and (stop - start > 1 or min(span, 1.0) * left > _SMALLEST_PART):
+            span = float((stop - start + 1) // 2) if stop - start > 1 else 0.5 * min(span, 1.0)
+            _copy(saved, stack, depth)
+            continue
+        if ends:
+            part = 1.0 if damage < 1.0 else (1.0 - old) / (damage - old)
+            out[END] = (time + (part if part > 0.0 else 0.0) * (now - time)) / duration
+            out[OVERLOADED] = overloaded and damage < 1.0
+            if out[OVERLOADED] and rule.peaks == RANDOM_PEAKS:
+                out[END] = (peaks - 1.0) / detail[PEAK_COUNT]
+                out[INTACT] = math.exp(detail[rule.strengths] - look_up(rule.strengths, damage, rule, detail))
+        out[DAMAGE], out[HAZARD] = damage, hazard
+        out[RESERVE], out[HIGHEST] = min(out[RESERVE], reserve), max(out[HIGHEST], highest)
+        if ends and mode == STOP:
             return True
-        closed, depth, start, span = closed + added, new_depth, stop, 2 * span
-        time, level = w.points[TIMES, stop - 1], values[stop - 1]
-        out[DAMAGE], out[RESERVE] = damage, min(out[RESERVE], reserve)
-        if depth > _DEEPEST:
-            dropped = depth - _DEEPEST // 2
-            closed += _half_cycles(stack, dropped + 1, rule, detail)
+        if span < 1.0:
+            left *= 1.0 - span
+        else:
+            # The trapezoidal rule is at its best on the even grid, so its steps are not cut.
+            start, left = stop, 0.0 if rule.kind == SAMPLED_LEVEL else 1.0
+        closed, depth, span, time, level, peaks_seen = closed + added, new_depth, 2.0 * span, now, value, peaks
+        dropped = _settled(stack, depth)
+        if dropped:
+            closed += half_cycles(stack, dropped + 1, one, rule, detail)
             depth -= dropped
-            for i in range(depth):
-                stack[i] = stack[i + dropped]
+            _copy(stack[dropped:], stack, depth)
+
+
+@subroutine
+def _prepare(w: Walker, histories: Histories, i: int) -> None:
+    for k in range(histories.seeds.shape[1]):
+        w.state[k] = histories.seeds[i, k]
+    _copy(histories.tilts[i], w.extra, histories.tilts.shape[1])
+    taken = 0
+    for j in range(w.sources.shape[0]):
+        source, given = w.sources[j], histories.given[j]
+        for k in range(source.size if i % histories.period == 0 else 0):
+            source[k] = histories.sources[j, k]
+        if given:
+            # The source then takes the second frame of its pair as drawn already.
+            _copy(histories.samples[i, taken:], w.store[source[STORE] + source[SIZE] + FRAME_GAP :], given)
+            source[HELD], taken = 0, taken + given
 
 
 @lean_kernel
-def simulate_damage(w: Walker, lives: Floats, rule: Rule, details: Floats, space: Floats, results: Floats) -> int:
-    """Fill a row of `results` for each life. Returns the life whose stress is NaN, or -1."""
-    for i in range(lives.shape[0]):
-        start_life(w, lives[i])
-        if not _live(w, rule, details[i], space, results[i]):
+def simulate_damage(
+    w: Walker, histories: Histories, first: int, rule: Rule, mode: int, details: Floats, space: Floats, results: Floats
+) -> int:
+    """Fill a row of `results` for each life from the `first` on. Returns -1, or the life whose stress is NaN."""
+    for i in range(first, results.shape[0]):
+        _prepare(w, histories, i)
+        start_life(w, histories.lives[i])
+        defined = _live(w, rule, mode, details[i], space, results[i])
+        if w.status[TILTED]:
+            # The likelihood ratio is that of the whole life.
+            while next_chunk(w):
+                pass
+            _copy(w.extra, histories.tilts[i], histories.tilts.shape[1])
+        if not defined:
             return i
     return -1
 

@@ -89,8 +89,15 @@ class RainflowCounter:
             closed = loop.feed(np.concatenate([points[top:], points[: top + 1]]))
             halves = loop.finish()
             return closed + Cycles(halves.ranges[::2], halves.means[::2], 2 * halves.counts[::2], residue)
-        ranges = np.abs(np.diff(points))
-        return Cycles(ranges, 0.5 * (points[1:] + points[:-1]), np.full(ranges.size, 0.5), residue)
+        return _half_cycles(points, residue)
+
+    def _shed(self, kept: int) -> Cycles:
+        """Give up all but the last `kept` reversals of the residue, as half cycles."""
+        dropped = max(self._depth - kept, 0)
+        cycles = _half_cycles(self._stack[: dropped + 1], None)
+        self._stack[: self._depth - dropped] = self._stack[dropped : self._depth]
+        self._depth -= dropped
+        return cycles
 
     def _count(self, signal: Floats) -> tuple[Floats, Floats, int]:
         """Arrays that begin with the closed cycles, and their number. Room that is never written costs no memory."""
@@ -119,6 +126,11 @@ def rainflow(signal: ArrayLike, residue: str = "half") -> Cycles:
     total = closed + rest.counts.size
     ranges[closed:total], means[closed:total] = rest.ranges, rest.means
     return _trimmed(ranges, means, closed if residue == "half" else total, total, residue)
+
+
+def _half_cycles(points: Floats, residue: str | None) -> Cycles:
+    ranges = np.abs(np.diff(points))
+    return Cycles(ranges, 0.5 * (points[1:] + points[:-1]), np.full(ranges.size, 0.5), residue)
 
 
 def _trimmed(ranges: Floats, means: Floats, whole: int, total: int, residue: str | None) -> Cycles:
