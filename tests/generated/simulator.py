@@ -44,6 +44,12 @@ def _exceedance_by_formula(model, env, plan, rng):
     """For a margin that falls linearly with its process, or with each of several kinds of instantaneous pulses."""
     table, processes = model["exceedance"], model["processes"]
     calm, duration = env | dict.fromkeys(processes, 0), value(table["duration"], env)
+    starts = {
+        name: np.arange(0, plan.horizon * (1 - 1e-9), each["interval"])
+        for name, each in processes.items()
+        if each["type"] == "blocks"
+    }
+    plan = dataclasses.replace(plan, times=(*plan.times, *starts.values()))
     t, g = history(table["g"], duration, {}, calm, plan, rng)
     log_safe = np.where(g.min(axis=1, keepdims=True) <= 0, -np.inf, 0)
     middle = (t[:, 1:] + t[:, :-1]) / 2
@@ -59,7 +65,7 @@ def _exceedance_by_formula(model, env, plan, rng):
                 terms = -value(process["rate"], env) * over * np.diff(t)
             case "blocks":  # each must stay below the lowest barrier that it meets
                 b, terms = barrier(name, t), []
-                for start in np.arange(0, plan.horizon * (1 - 1e-9), process["interval"]):
+                for start in starts[name]:
                     least = np.where((t > start) & (t < start + process["interval"]), b, np.inf).min(1, keepdims=True)
                     terms.append(np.log1p(-sf(process["intensity"], env | {"t": start}, least)))
                 terms = columns(*terms)

@@ -70,6 +70,13 @@ def test_pulses_in_a_short_window(by_formula):
     assert_pf(model, plan, -math.expm1(-2 * (9.9 * over(130) + 0.1 * over(70))))
 
 
+@pytest.mark.parametrize("by_formula", [False, True])
+def test_blocks_under_a_falling_barrier(by_formula):
+    model = exceedance({"type": "blocks", "interval": 2, "intensity": GUMBEL}, "110 - 2 * t - X", 7)
+    plan = Plan(horizon=7, by_formula=by_formula)
+    assert_pf(model, plan, 1 - stats.gumbel_r(70, 10).cdf([106, 102, 98, 96]).prod())
+
+
 def test_jumping_processes():
     over, plan = stats.gumbel_r(70, 10).sf(100), Plan(horizon=5)
     renewal = {"type": "renewal", "rate": 1, "intensity": GUMBEL}
