@@ -72,11 +72,14 @@ def search(
     return [replace(point, branch=int(branch[point.branch])) for point in points]
 
 
-def search_each(margins: OwnMargins, starts: Floats, *, iterations: int, tolerance: float) -> list[DesignPoint]:
+def search_each(
+    margins: OwnMargins, starts: Floats, *, iterations: int, tolerance: float, own_gradients: OwnMargins | None = None
+) -> list[DesignPoint]:
     """A search from each column of `starts`, all in step so that calls are batched. Its number is a point's `branch`.
 
     Each step is Hasofer, Lind, Rackwitz and Fiessler's, shortened to lower |u|^2 / 2 + c |g|.
     A search that meets a flat or undefined margin, or that never reaches the surface, gives no point.
+    `own_gradients` maps columns of u, and their searches, to gradients, in place of central differences.
     """
     u, active = np.array(starts, dtype=float), np.arange(starts.shape[1])
     if not active.size:
@@ -87,7 +90,7 @@ def search_each(margins: OwnMargins, starts: Floats, *, iterations: int, toleran
     with np.errstate(all="ignore"):
         for _ in range(iterations if len(u) else 0):
             here = u[:, active]
-            gradient = _gradients(margins, here, active)
+            gradient = own_gradients(here, active) if own_gradients else _gradients(margins, here, active)
             slope = np.linalg.norm(gradient, axis=0)
             normals[:, active], gaps[active] = -gradient / slope, margin[active] / slope
             step = normals[:, active] * ((normals[:, active] * here).sum(axis=0) + gaps[active]) - here

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import Branches, nearest_of_each_branch
+from mcsim.design_points import DesignPoint, nearest_of_each_branch
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.simplify import linear_form
 from mcsim.statistics.bounds import count_bounds, ditlevsen_bounds, pair_probabilities, simple_bounds
@@ -37,11 +37,11 @@ class Planes(NamedTuple):
         return cls(np.where(slopes > 0, offsets / divisors, certain), -gradients / divisors[:, None])
 
     @classmethod
-    def tangent(cls, branches: Branches, count: int, dimension: int) -> Planes:
-        """The tangent planes at the design points."""
+    def through(cls, points: Iterable[DesignPoint], count: int, dimension: int) -> Planes:
+        """The tangent planes of `count` branches, at the design points that were found for them."""
         planes = cls(np.full(count, np.nan), np.zeros((count, dimension)))
-        for i, point in nearest_of_each_branch(branches, dimension).items():
-            planes.betas[i], planes.normals[i] = point.beta, point.normal
+        for point in points:
+            planes.betas[point.branch], planes.normals[point.branch] = point.beta, point.normal
         return planes
 
     def bounds(self, fail_count: int = 1) -> dict[str, tuple[float, float]]:
@@ -68,7 +68,8 @@ def mode_bounds(joint: Joint, modes: Sequence[Expr], fail_count: int) -> tuple[B
     for start in range(0, len(curved), SEARCHED_TOGETHER):
         batch = curved[start : start + SEARCHED_TOGETHER]
         program = joint.program([modes[i] for i in batch])
-        planes.betas[batch], planes.normals[batch] = Planes.tangent(program, len(batch), joint.dimension)
+        points = nearest_of_each_branch(program, joint.dimension).values()
+        planes.betas[batch], planes.normals[batch] = Planes.through(points, len(batch), joint.dimension)
     missing = np.count_nonzero(np.isnan(planes.betas))
     if len(modes) - missing < fail_count:
         return ()

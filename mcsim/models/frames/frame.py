@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.arrays import Flags, Floats
+from mcsim.design_points import FARTHEST, DesignPoint
 from mcsim.errors import ModelError, brief, choice, located, positive, whole
 from mcsim.expressions.quantity import Quantity, Scope, to_constant
 from mcsim.files.keys import Section
@@ -172,6 +173,15 @@ class Frame(Model):
             return super().branches(u)
         with np.errstate(all="ignore"):
             return catalogue.branches @ catalogue.equations.terms(self._quantities.program(u))
+
+    def branch_points(self) -> list[DesignPoint] | None:
+        """The catalogue has them already, and a search of hundreds of branches would be slow or cut short."""
+        points = [
+            DesignPoint(entry.beta * entry.normal, entry.normal, branch, converged=True)
+            for branch, entry in enumerate(self._catalogue.entries)
+            if abs(entry.beta) < FARTHEST
+        ]
+        return points or None
 
     def _failures(self, u: Floats) -> _Failures:
         values, analysis = self._quantities.program(u), self._tuned

@@ -11,14 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import FARTHEST
+from mcsim.design_points import search_each
 from mcsim.models.mode_bounds import Planes
 
 _DIFFERENCE = 1e-4
-_MOST_STEPS = 60
-_LONGEST_STEP, _SHORTEST_STEP = 8.0, 1e-3
-_STEP_FRACTIONS = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 128)
-_NEAR_SURFACE = 0.05
 
 
 class Tangents:
@@ -37,11 +33,13 @@ class Tangents:
         #: Masks of the rows of u that are varied together.
         self.groups = [groups == group for group in np.unique(groups)]
 
-    def margins(self, matrix: Floats, u: Floats) -> Floats:
-        """The margin of each row of `matrix` at its own column of u."""
-        return np.where(matrix.T != 0, matrix.T * self._terms(u), 0).sum(axis=0)
+    def _margins(self, matrix: Floats, u: Floats) -> Floats:
+        """For points of shape (dimension, rows of `matrix`, probes), the margin of each one's own row."""
+        terms, factors = self._terms(u.reshape(len(u), -1)).reshape(-1, *u.shape[1:]), matrix.T[:, :, None]
+        return (factors * terms).sum(axis=0, where=factors != 0)
 
     def gradients(self, matrix: Floats, u: Floats) -> Floats:
+        """That of each row of `matrix`, at its own column of u."""
         gradients = np.empty_like(u)
         for group in self.groups:
             step = _DIFFERENCE * group[:, None]
@@ -50,37 +48,13 @@ class Tangents:
         return gradients
 
     def planes(self, matrix: Floats, starts: Floats) -> Planes:
-        """By Hasofer, Lind, Rackwitz and Fiessler's steps. A search that never reaches its surface gives NaN."""
-        u, normals, gaps = starts.copy(), np.zeros_like(starts), np.full(len(matrix), np.nan)
-        betas, active = gaps.copy(), np.arange(len(matrix))
+        """The tangent plane of each row of `matrix`, searched for from its own column of `starts`."""
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_STEPS):
-                rows, here = matrix[active], u[:, active]
-                gradients = self.gradients(rows, here)
-                slopes = np.linalg.norm(gradients, axis=0)
-                normals[:, active], gaps[active] = -gradients / slopes, self.margins(rows, here) / slopes
-                betas[active] = (normals[:, active] * here).sum(axis=0) + gaps[active]
-                steps = normals[:, active] * betas[active] - here
-                u[:, active] = self._descend(rows / slopes[:, None], here, steps, gaps[active])
-                active = active[(u[:, active] != here).any(axis=0)]
-                if not active.size:
-                    break
-        found = np.abs(gaps) < _NEAR_SURFACE
-        return Planes(np.where(found, betas, np.nan), np.where(found, normals, 0).T)
-
-    def _descend(self, matrix: Floats, u: Floats, steps: Floats, gaps: Floats) -> Floats:
-        """Each column, after the longest fraction of its step that lowers |u|^2 / 2 + c |margin|, if one does."""
-        lengths = np.linalg.norm(steps, axis=0)
-        steps = steps * np.minimum(1, _LONGEST_STEP / lengths)
-        penalties = 2 * np.maximum(np.linalg.norm(u, axis=0), np.linalg.norm(u + steps, axis=0))
-        merits = (u * u).sum(axis=0) / 2 + penalties * np.abs(gaps)
-        moved, waiting = u.copy(), np.flatnonzero(np.isfinite(lengths) & (lengths > _SHORTEST_STEP))
-        for fraction in _STEP_FRACTIONS:
-            if not waiting.size:
-                break
-            trials = u[:, waiting] + fraction * steps[:, waiting]
-            squares = (trials * trials).sum(axis=0)
-            trial_merits = squares / 2 + penalties[waiting] * np.abs(self.margins(matrix[waiting], trials))
-            better = (trial_merits < merits[waiting]) & (squares < FARTHEST**2)
-            moved[:, waiting[better]], waiting = trials[:, better], waiting[~better]
-        return moved
+            points = search_each(
+                lambda u, rows: self._margins(matrix[rows], u),
+                starts,
+                iterations=60,
+                tolerance=1e-4,
+                own_gradients=lambda u, rows: self.gradients(matrix[rows], u),
+            )
+        return Planes.through(points, len(matrix), len(starts))
