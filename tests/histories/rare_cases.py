@@ -532,3 +532,31 @@ def unlikely_reversal():
     after = np.arange(1, 20)
     pf = 20 * stats.norm.sf(6) + 1e-9 * (1 - stats.norm.cdf(1) ** after).sum()
     return Exceedance("min(11 - A, 6 + A)", {}, FLIPPED, duration=20), pf
+
+
+@hard
+def events_of_different_laws_that_meet():
+    g = "9 - 4 * (abs(t - T0) < 5e-4) - 4 * (abs(t - T1) < 5e-4) - W"
+    variables = {"T0": mcsim.Exponential(mean=30), "T1": Normal(25, 5)}
+    density = PHI @ stats.expon.pdf(25 + 5 * Z, scale=30)
+    pf = normal_pulses(5, 1e-3 * (1 + stats.expon.cdf(50, scale=30))) + density * 1e-6 * stats.norm.sf(1)
+    return Exceedance(g, variables, SPIKES, duration=50), pf
+
+
+@hard
+def narrow_resonance():
+    peak = stats.norm.pdf(3) * 1e-3 * np.trapezoid(normal_pulses(6 - 4 / (1 + Z**2), 50), Z)
+    model = Exceedance("6 - W - 4 / (1 + ((A - 3) / 1e-3)**2)", {"A": UNIT}, SPIKES, duration=50)
+    return model, normal_pulses(6, 50) + peak
+
+
+@hard
+def window_without_a_formula():
+    model = Exceedance("where(abs(t + 0.5 * sin(t) - 6 * pi) < 0.015, 3, 6) - W", {}, SPIKES, duration=50)
+    return model, normal_pulses(3, 0.02) + normal_pulses(6, 50)
+
+
+@hard
+def rare_smooth_step():
+    model = Exceedance("4 - 2 * tanh(1000 * (A - 5)) - W", {"A": UNIT}, SPIKES, duration=50)
+    return model, normal_pulses(6, 50) + stats.norm.sf(5) * normal_pulses(2, 50)

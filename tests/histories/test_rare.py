@@ -17,6 +17,24 @@ from mcsim.stream import Stream
 from support import CASES as REFERENCE
 from support import assert_near, reference
 
+QUICK = [
+    "weak_first_minute",
+    "rare_loss_of_strength",
+    "rare_short_fire",
+    "an_hour_every_year",
+    "brief_weakness_under_blocks",
+    "rare_bad_batch",
+    "rare_kind_of_load",
+    "rare_value_between_common_ones",
+    "three_faults_together",
+    "one_pair_among_five_loads",
+    "rare_busy_site",
+    "rare_long_life",
+    "unlikely_reversal",
+    "events_of_different_laws_that_meet",
+    "narrow_resonance",
+]
+
 
 def rare(model, **options):
     return mcsim.simulate(
@@ -40,9 +58,7 @@ def test_against_an_independent_value(name):
     assert result.cov < 0.2 and not result.warnings
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in HARD if name not in ("two_events_that_meet", "one_spike_in_a_long_record")]
-)
+@pytest.mark.parametrize("name", QUICK)
 def test_a_way_to_fail_that_no_gradient_leads_to(name):
     model, pf = HARD[name]()
     result = rare(model, samples=6000)
@@ -51,7 +67,8 @@ def test_a_way_to_fail_that_no_gradient_leads_to(name):
 
 
 def test_a_narrow_way_to_fail_keeps_the_interval_wide_until_it_has_been_met():
-    model, pf = HARD["two_events_that_meet"]()
+    model = Exceedance("where(abs(A - B) < 0.003, 1, 6) - W", {"A": UNIT, "B": UNIT}, SPIKES, duration=5)
+    pf = (1 - 2 * stats.norm.sf(0.003 / 2**0.5)) * -np.expm1(-5 * stats.norm.sf(1))
     result = rare(model, samples=3000)
     assert result.ci[0] <= pf <= result.ci[1] and result.warnings
 

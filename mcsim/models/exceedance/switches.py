@@ -13,14 +13,15 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.expressions.branches import branches_of
-from mcsim.expressions.graph import Expr, inputs_of, linear, rebuild, substitute_all, symbol, walk
+from mcsim.expressions.graph import Expr, apply, inputs_of, linear, rebuild, substitute_all, symbol, walk
 from mcsim.expressions.simplify import share_equal_nodes
 from mcsim.models.processes import History
-from mcsim.models.processes.base import DRAW
+from mcsim.models.processes.base import DRAW, TIME
 from mcsim.models.processes.structure import dependents
 from mcsim.variables.joint import Joint
 
 _COMPARISONS = ("less", "less_equal", "equal")
+_SIGMOIDS = ("tanh", "arctan", "erf", "erfc", "ndtr")
 #: The normal numbers, from 0 outwards, at which a law is examined for leaps.
 LADDER = np.arange(-8.5, 8.6, 0.5)
 _LEAP = 3.0
@@ -31,7 +32,7 @@ class Switches(NamedTuple):
     branches: list[Expr]
     #: Comparisons, and the leaps of the variables' laws to a rare value or component.
     jumps: list[Expr]
-    #: Corners that the branches do not settle, and the centres of narrow peaks.
+    #: Corners that the branches do not settle, and the centres of narrow peaks and of smooth steps.
     corners: list[Expr]
 
 
@@ -128,6 +129,8 @@ def _conditions(roots: Sequence[Expr], loads: Collection[str], own: Collection[s
         if node.op in ("minimum", "maximum"):
             corners.append(first - last)
         narrow = node.op == "multiply" and first is last and id(node) in steep and id(node) not in loaded
-        if node.op == "absolute" or narrow:
+        if node.op == "absolute" or narrow or (node.op in _SIGMOIDS and id(node) not in loaded):
             corners.append(first)
+        if node.op == "floor" and id(node) not in loaded and TIME not in inputs_of(first):
+            jumps.append(apply("sin", math.pi * first))
     return jumps, corners

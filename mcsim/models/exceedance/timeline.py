@@ -21,6 +21,7 @@ _FEWEST_BINS, _MOST_BINS, _SMALLEST_BIN = 64, 2048, 1e-8
 _MOST_TIMES, _MOST_LAPS, _MOST_SMOOTH_LAPS, _PARTS = 200, 1 << 17, 256, 8
 # A record with more points than this gets phases about its highest and lowest few.
 _LONG_RECORD, _RECORD_PEAKS = 256, 3
+_FAR, _HALVINGS = 8.0, 34
 #: A phase that is shorter than this part of the life is empty.
 EMPTY = 1e-12
 
@@ -115,6 +116,31 @@ class Timeline:
         following = firsts + periods * (np.floor((start + EMPTY * duration - firsts) / periods) + 1)
         length = np.minimum(following.min(axis=0), duration) - start
         return start + fractions * length, length * np.maximum(counts[own] / parts, 1)
+
+    @property
+    def repeats(self) -> bool:
+        return self.most_phases > len(self._parts)
+
+    def gaps(self, u: Floats) -> Floats:
+        """For one life, each special time minus each other one."""
+        times = self._program(u[:, None])[1 : 1 + len(self._parts), 0]
+        return np.subtract.outer(times, times)
+
+    def meet(self, u: Floats, row: int, first: int, second: int, gap: float) -> Floats:
+        """For each life, the value of one row of u that puts two special times `gap` apart, by bisection."""
+        u = u.copy()
+
+        def beyond(value: Floats | float) -> np.ndarray:
+            u[row] = value
+            times = self._program(u)[1:]
+            return times[first] - times[second] > gap
+
+        low, width = np.full(u.shape[1], -_FAR), 2 * _FAR
+        side = beyond(low)
+        for _ in range(_HALVINGS):
+            width /= 2
+            low += width * (beyond(low + width) == side)
+        return low
 
 
 def from_rest(history: History, name: str) -> bool:

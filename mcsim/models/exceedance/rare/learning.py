@@ -36,7 +36,7 @@ _SWITCHED = 4
 _ELITE, _OFTEN, _FEWEST_EFFECTIVE = 0.15, 0.05, 12
 # As parts of pf: a mode that may go, and a way to fail that must be seen.
 _NEGLIGIBLE, _MATTERS = 1e-5, 5e-3
-_FIRST_GUESS = 1e-6
+_FIRST_GUESS, _MOVED = 1e-6, 1.25
 # The failures that a run must be able to expect of a narrow way to fail, and the most nominal nanoseconds for that.
 _NARROW_FAILURES, _NARROW_WORK = 20, 1e10
 
@@ -99,7 +99,7 @@ class _Pilot:
         u, chance = found.likeliest
         self._score(u, min(chance, _FIRST_GUESS))
         even = np.tile(np.diff(timeline.fractions) / timeline.labels, (timeline.labels, 1))
-        self.plain = Mode(origin, np.ones(len(origin)), np.zeros((len(history.sources), 2)), NO_ANCHOR, even)
+        self.plain = Mode(origin, np.zeros((len(history.sources), 2)), NO_ANCHOR, even)
         #: What each mode began as.
         self.seeds = found.seeds(self.tilts, self.scores)
         if self.seeds and len(origin):  # for failures that the variables bring about with ordinary loads
@@ -178,6 +178,17 @@ class _Pilot:
             density = _density(self.seeds[k].mode.density, batch.cells[own], _softened(batch.weights[own]))
         return dataclasses.replace(mode, shift=shift, pushes=pushes, density=density)
 
+    def restore(self) -> None:
+        """Add each seed that matters and whose mode has moved away, drawn by another way to fail."""
+        for k in np.flatnonzero(self.matters()):
+            seed, mode = self.seeds[k], self.modes[k]
+            pushes = (mode.pushes - seed.mode.pushes)[:, 0] * pushable(self.history, mode.anchor)
+            if np.linalg.norm(np.append(mode.shift - seed.mode.shift, pushes)) > _MOVED:
+                self.modes.append(seed.mode)
+                self.seeds.append(Seed(seed.mode))
+                self.parts = np.append(self.parts, min(seed.chance, self.parts[k]) / 2)
+                self.reached = np.append(self.reached, np.inf)
+
     def _unlike_earlier(self) -> np.ndarray:
         """False for a mode that has all but met one that accounts for more."""
         spreads = np.array([[np.ptp(row) / 6 or 1.0, 1.0] for row in self.scores]).reshape(-1, 2)
@@ -187,7 +198,7 @@ class _Pilot:
         narrow = self.narrow()
         for k in np.argsort(-self.parts, kind="stable"):
             mode = self.modes[k]
-            if narrow[k] or mode.spread.min(initial=1) < 1:
+            if narrow[k] or mode.band is not None:
                 continue
             for other in seen:
                 twin = self.modes[other]
@@ -220,7 +231,9 @@ def learn(history: History, timeline: Timeline, stream: Stream, budget: Budget, 
         settled = settled + 1 if pilot.learn(batch) else 0
         if settled == _SETTLING_STAGES:
             break
-    pf, proposal, doubt = float(pilot.parts.sum()), pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), ""
+    pf = float(pilot.parts.sum())
+    pilot.restore()
+    proposal, doubt = pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), ""
     narrow = np.flatnonzero(pilot.narrow() & pilot.matters())
     needed = max((_NARROW_FAILURES / (proposal.shares[k] * pilot.seeds[k].hits) for k in narrow), default=0.0)
     if cut_short:

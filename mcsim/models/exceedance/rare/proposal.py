@@ -26,13 +26,25 @@ NO_ANCHOR = -1
 _PHASES_AT_ONCE = 1 << 18
 
 
+class Band(NamedTuple):
+    """A narrow normal law for one row of u, in place of the shifted one."""
+
+    row: int
+    centre: float
+    spread: float
+    #: Two special times and the gap between them, if the centre moves with the other rows so as to keep that gap.
+    meeting: tuple[int, int, float] | None = None
+
+    def centres(self, timeline: Timeline, u: Floats) -> Floats:
+        return np.full(u.shape[1], self.centre) if self.meeting is None else timeline.meet(u, self.row, *self.meeting)
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
     """One way to fail."""
 
-    #: The mean and the standard deviation of u.
+    #: The mean of u.
     shift: Floats
-    spread: Floats
     #: A row a source: the coefficients of its score and of its crowd.
     pushes: Floats
     #: The source that gets an arrival at the target.
@@ -41,6 +53,7 @@ class Mode:
     density: Floats
     #: Whether signs that seldom flip are made to flip about once a life.
     flips: bool = False
+    band: Band | None = None
 
     @property
     def aims(self) -> bool:
@@ -89,23 +102,38 @@ class Proposal:
     def draw(self, stream: Stream, count: int, *, learning: bool = False) -> Batch:
         history, sources = self.history, len(self.history.sources)
         modes = np.searchsorted(np.cumsum(self.shares)[:-1], stream.uniform(count))
-        shifts, spreads = np.array([[mode.shift, mode.spread] for mode in self.modes]).transpose(1, 0, 2)
-        u = stream.normal(history.joint.dimension, count) * spreads[modes].T + shifts[modes].T
+        u, logs = self._variables(stream, modes)
         lives, valid = history.lives_and_validity(u)
         found, cells = np.full((count, FINDINGS), np.nan), np.zeros(count, dtype=int)
         sums = np.ones((count, len(self.modes), 1 + 2 * sources * learning))
         if valid.any():
             walked = self._walk(stream, modes[valid], u[:, valid], lives[valid], sums[valid])
             found[valid], cells[valid], sums[valid] = walked
-        logs = shifts @ u - 0.5 * (shifts**2).sum(axis=1, keepdims=True)
-        for k, row in zip(*np.nonzero(spreads < 1), strict=True):
-            logs[k] += 0.5 * (1 - spreads[k, row] ** -2) * (u[row] - shifts[k, row]) ** 2 - np.log(spreads[k, row])
         with np.errstate(over="ignore"):
             parts = np.fmin(self.shares[:, None] * sums[:, :, 0].T * np.exp(logs), 1e300)
         total = parts.sum(axis=0) + 1e-300
         features = (sums[:, :, 1:] / (sums[:, :, :1] + 1e-300)).transpose(1, 2, 0)
         features = features.reshape(len(self.modes), sources * learning, 2, count)
         return Batch(u, modes, found, cells, 1 / total, parts / total, features)
+
+    def _variables(self, stream: Stream, modes: np.ndarray) -> tuple[Floats, Floats]:
+        """u, and a row a mode: the logarithm of its density of u over the true one."""
+        shifts, normals = (
+            np.array([mode.shift for mode in self.modes]),
+            stream.normal(self.history.joint.dimension, len(modes)),
+        )
+        bands = {k: mode.band for k, mode in enumerate(self.modes) if mode.band is not None}
+        for k, band in bands.items():
+            shifts[k, band.row] = 0
+        u = normals + shifts[modes].T
+        for k, band in bands.items():
+            own = modes == k
+            u[band.row, own] = band.centres(self.timeline, u[:, own]) + band.spread * normals[band.row, own]
+        logs = shifts @ u - 0.5 * (shifts**2).sum(axis=1, keepdims=True)
+        for k, band in bands.items():
+            within = (u[band.row] - band.centres(self.timeline, u)) / band.spread
+            logs[k] += 0.5 * (u[band.row] ** 2 - within**2) - np.log(band.spread)
+        return u, logs
 
     def _walk(
         self, stream: Stream, modes: np.ndarray, u: Floats, lives: Floats, sums: Floats

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Flags, Floats
 from mcsim.models.exceedance.rare.instant import ANCHOR, FRACTION, LABEL, LAP, Instant
-from mcsim.models.exceedance.rare.proposal import NO_ANCHOR, Mode
+from mcsim.models.exceedance.rare.proposal import NO_ANCHOR, Band, Mode
 from mcsim.models.exceedance.rare.regimes import END, Search
 from mcsim.models.exceedance.rare.tilts import Tilt
 from mcsim.models.processes import History
@@ -42,10 +42,9 @@ class Seed(NamedTuple):
 class _Way(NamedTuple):
     point: Floats
     energy: float
-    #: The standard deviation of each coordinate.
-    spread: Floats
     density: Floats
     hits: float
+    band: Band | None = None
 
 
 class Seeds:
@@ -67,9 +66,11 @@ class Seeds:
     def seeds(self, tilts: dict[int, Tilt], scores: Floats) -> list[Seed]:
         instant = self._instant
         seeds = [Seed(self._mode(way, tilts, scores), _chance(way), way.hits) for way in self._ways]
-        # A narrow range may have skirts.
-        for seed in [seed for seed in seeds if seed.mode.spread.min(initial=1) < 0.1]:
-            seeds.append(Seed(dataclasses.replace(seed.mode, spread=np.minimum(8 * seed.mode.spread, 1))))
+        # A narrow range may have skirts, whose mode is left as it is.
+        for mode in [seed.mode for seed in seeds]:
+            if mode.band is not None:
+                wider = mode.band._replace(spread=min(8 * mode.band.spread, 1.0))
+                seeds.append(Seed(dataclasses.replace(mode, band=wider), hits=NARROW / 2))
         # An instant shows pulses and traffic only roughly, so the pilot also climbs along any that seem harmless.
         points = np.reshape([way.point for way in self._ways], (-1, instant.size + 5)).T
         pushed = (np.abs(instant.normals(points)) > 1) | (instant.counts(points) > 0)
@@ -80,7 +81,7 @@ class Seeds:
                 point[ANCHOR] = j if j in instant.pulses else NO_ANCHOR
                 if j in instant.drawn:
                     point[len(instant.variables) + instant.drawn.index(j)] = sign * _FIRST_PUSH
-                seeds.append(Seed(self._mode(_Way(point, math.inf, np.ones(instant.size), even, 1.0), tilts, scores)))
+                seeds.append(Seed(self._mode(_Way(point, math.inf, even, 1.0), tilts, scores)))
         return seeds
 
     def _distinct(self, points: Floats) -> tuple[list[_Way], float, float]:
@@ -99,9 +100,11 @@ class Seeds:
             served = squares / 2 < 1.2 + 1.25 * (energy[waiting] - energy[head])
             served &= points[ANCHOR, waiting] == points[ANCHOR, head]
             way = self._way(points[:, waiting[served]], energy[head])
-            if way.hits < NARROW or way.spread.min(initial=1) < 1:
+            if way.hits < NARROW or way.band is not None:
                 # It is far less likely than its energy says, so it stands for its own regime alone.
                 served &= (sides[:, waiting] == sides[:, head, None]).all(axis=0)
+                if way.band is not None:
+                    served &= self._within(way.band, points[:, waiting]) | (waiting == head)
             else:
                 best = min(best, energy[head])
             ways.append(way)
@@ -110,12 +113,28 @@ class Seeds:
 
     def _way(self, points: Floats, energy: float) -> _Way:
         """For the first point, with a density of the target that serves the others too."""
-        point, spread, density = points[:, 0], np.ones(self._instant.size), self._density(points)
-        hits = self._hits(point, spread, density, _DRAWS)
-        if hits < NARROW:
-            point, spread = self._narrowed(point)
-            hits = self._hits(point, spread, density, _MORE_DRAWS)
-        return _Way(point, energy, spread, density, hits)
+        point, density = points[:, 0], self._density(points)
+        if (hits := len(self._hits(point, density, None, _DRAWS).T) / _DRAWS) >= 5 * NARROW:
+            return _Way(point, energy, density, hits)
+        wide, failing = self._refitted(_Way(point, energy, density, hits), _MORE_DRAWS)
+        band = self._band(point)
+        if band is None or np.count_nonzero(~self._within(band, failing)) > 2 + 0.15 * failing.shape[1]:
+            return wide
+        banded = self._refitted(_Way(point, energy, density, hits, band), 4 * _DRAWS)[0]
+        return banded if banded.hits > 2 * max(wide.hits, NARROW) else wide
+
+    def _refitted(self, way: _Way, count: int) -> tuple[_Way, Floats]:
+        """The way with its phases weighted by how often they fail all about its point, and the points that fail."""
+        failing = self._hits(way.point, way.density, way.band, count)
+        if not failing.size:
+            return way._replace(hits=1 / count), failing
+        labels, shares = failing[LABEL].astype(int), way.density.sum(axis=1)
+        factors = 0.25 + 0.75 * np.bincount(labels, minlength=len(shares)) / len(labels) / shares
+        return way._replace(density=way.density * factors[:, None], hits=factors[labels].sum() / count), failing
+
+    def _within(self, band: Band, points: Floats) -> Flags:
+        u = self._instant.u(points)
+        return np.asarray(np.abs(u[band.row] - band.centres(self._instant.timeline, u)) < 2.5 * band.spread)
 
     def _even(self, points: Floats) -> Floats:
         """For a point in each phase: a density that is even in time, but leaves no phase out."""
@@ -155,39 +174,43 @@ class Seeds:
             return self._even(own)
         return _FLOOR * self._even(own) + (1 - _FLOOR) * density / density.sum()
 
-    def _hits(self, point: Floats, spread: Floats, density: Floats, count: int) -> float:
-        """The share of instants, drawn as the mode would, that fail and are not much less likely than the point."""
+    def _hits(self, point: Floats, density: Floats, band: Band | None, count: int) -> Floats:
+        """Of so many instants, drawn as the mode would, those that fail and are about as likely as the point."""
         instant, stream, free = self._instant, self._stream, self._instant.first_gate
-        steps, points = spread[:free, None] * stream.normal(free, count), np.repeat(point[:, None], count, axis=1)
+        steps, points = stream.normal(free, count), np.repeat(point[:, None], count, axis=1)
         points[:free] += steps
+        if band is not None:
+            k = instant.variables.index(band.row)
+            points[k] = band.centres(instant.timeline, instant.u(points)) + band.spread * steps[k]
+            steps[k] = points[k] - point[k]
         cells = np.searchsorted(np.cumsum(density)[:-1], stream.uniform(count))
         points[LABEL], bins = np.divmod(cells, density.shape[1])
         fractions = instant.timeline.fractions
         points[LAP], within = stream.uniform(2, count)
         points[FRACTION] = fractions[bins] + within * np.diff(fractions)[bins]
         near = point[:free] @ steps <= np.linalg.norm(point[:free])
-        return max(int(np.count_nonzero(near & (instant(points).margin <= 0))), 1) / count
+        return points[:, near & (instant(points).margin <= 0)]
 
-    def _narrowed(self, point: Floats) -> tuple[Floats, Floats]:
-        """The point and the spreads, fitted to each variable that must lie in a narrow range.
-
-        Where the range of one moves with another, as when two times must meet, no spread is fitted.
-        """
-        variables = range(len(self._instant.variables))
-        centre, spread = point.copy(), np.ones(self._instant.size)
-        for k in variables:
-            below, above = self._failing_range(centre, k)
-            if below + above < _NARROW_RANGE:
-                centre[k] += (above - below) / 2
-                spread[k] = 0.75 * (above + below)
-        for k in np.flatnonzero(spread < 1).tolist():
-            for other in variables:
-                nudged = centre.copy()
-                nudged[other] += 0.3 * spread[other] * (other != k)
-                below, above = self._failing_range(nudged, k)
-                if self._instant(nudged).margin <= 0 and abs(math.log(above / below)) > math.log(2):
-                    return point, np.ones(self._instant.size)
-        return centre, spread
+    def _band(self, point: Floats) -> Band | None:
+        """For the variable that must lie in the narrowest range, if one must."""
+        instant, timeline = self._instant, self._instant.timeline
+        ranges = [self._failing_range(point, k) for k in range(len(instant.variables))]
+        if min(map(sum, ranges), default=1) > _NARROW_RANGE:
+            return None
+        k = int(np.sum(ranges, axis=1).argmin())
+        (below, above), row, u = ranges[k], instant.variables[k], instant.u(point[:, None])[:, 0]
+        u[row] += (above - below) / 2
+        band, gaps = Band(row, u[row], 0.75 * (above + below)), timeline.gaps(u)
+        u[row] += band.spread
+        # If the variable moves a special time, the range is where that meets another one.
+        changes = np.abs(timeline.gaps(u) - gaps)
+        moved = changes > 1e-6 * np.nanmax(changes)
+        if not moved.any():
+            return band
+        if timeline.repeats:  # there may be such a range in every lap
+            return None
+        first, second = np.unravel_index(np.where(moved, np.abs(gaps), np.inf).argmin(), gaps.shape)
+        return band._replace(meeting=(int(first), int(second), float(gaps[first, second])))
 
     def _failing_range(self, point: Floats, coordinate: int) -> Floats:
         """How far the coordinate can fall, and how far it can rise, before failure ends; 1 at most.
@@ -214,13 +237,11 @@ class Seeds:
             if counts[j] or j not in instant.pulses:
                 means = tilt.features(scores[j], z[j], counts[j], lives[0])
                 pushes[j] = tilt.fit(scores[j], means, j == anchor, shift, lives[0])
-        spread = np.ones(len(shift))
-        spread[instant.variables] = way.spread[: len(instant.variables)]
-        return Mode(shift, spread, pushes, anchor, way.density, bool(counts[instant.flips].any()))
+        return Mode(shift, pushes, anchor, way.density, bool(counts[instant.flips].any()), way.band)
 
 
 def _chance(way: _Way) -> float:
-    return math.exp(-way.energy) * way.hits * float(way.spread.prod()) / 4
+    return math.exp(-way.energy) * way.hits * (1.0 if way.band is None else way.band.spread) / 4
 
 
 def pushable(history: History, anchor: int) -> Floats:
