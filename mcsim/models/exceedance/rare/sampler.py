@@ -107,7 +107,10 @@ def _refinement(history: History, timeline: Timeline) -> float:
         return 1.0
     edges, _, shares = timeline.phases(np.linspace(-4, 4, 9) * np.ones((history.joint.dimension, 1)))
     steps = np.diff(edges) / edges[:, -1:] * np.median(history.spread(history.steps))
-    return 3.0 if kinds & {layout.SPIKES, layout.SHOTS} or (steps[shares > 0] < 2).any() else 1.0
+    # Among the lives that have all their events, a phase that is brief only by chance does not count.
+    counts = np.count_nonzero(shares, axis=1)
+    shortest = np.where(shares > 0, steps, np.inf).min(axis=1)[counts == counts.max()]
+    return 3.0 if kinds & {layout.SPIKES, layout.SHOTS} or np.median(shortest) < 2 else 1.0
 
 
 def _history(model: Exceedance, refinement: float) -> History:
