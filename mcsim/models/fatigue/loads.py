@@ -123,8 +123,9 @@ class Load:
 
         moments = self.moments(law, log_scale)
         cov, skew = map(at_medians, moments.cov_and_skew)
-        if self.is_independent and (fineness or cov > _WIDE or skew > _LOPSIDED):
-            excess = tabulated_excess(moments, exact, fineness)
+        level = fineness if cov > _WIDE or skew > _LOPSIDED else fineness - 1
+        if self.is_independent and level >= 0:
+            excess = tabulated_excess(moments, exact, level)
         else:
             excess = fitted_excess(moments)
         return where(self.log_gap(law, log_scale) > 0, 0.0, excess)

@@ -10,17 +10,20 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, apply, clip, evaluate, inputs_of, linear, maximum, symbol
-from mcsim.models.fatigue.graphs import ZERO, Point, broken_line, exp, value_at
+from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, linear, maximum, symbol
+from mcsim.models.fatigue.graphs import ZERO, Point, broken_line, exp, first_root, value_at
 
 #: The input for the normal number of the damage sum's own scatter.
 SUM_INPUT = "u[damage sum]"
 # Tables span this much of that number, and this much of the direction of u that changes the law's shape.
-_REACH, _SHAPE_REACH = 8.0, 7
-_POINTS_OF_ONE, _POINTS_OF_MANY = 8192, 1024
-_PROBES = 64
+_REACH, _SHAPE_REACH = 9.0, 7.0
+_NORMALS = np.linspace(-_REACH, _REACH, 8193)
+_FEWEST_INTERVALS, _PROBES = 14, 64
+# A row of a table gives the normal number at these standardised sums, which are 2 sinh(y) for even steps of y.
+_HALVINGS, _LOWEST, _HIGHEST = 11, -5.0, 9.0
+_STANDARD = 2 * np.sinh(np.linspace(_LOWEST, _HIGHEST, 2**_HALVINGS + 1))
 # The transform has so many bins. Its ringing dies out within the padding, and its rounding hides a smaller chance.
-_BINS, _PADDING, _LEAST_CHANCE = 8192, 48, 1e-13
+_BINS, _PADDING, _LEAST_CHANCE = 4096, 48, 1e-13
 _MOST_WINDOWS = 12
 
 
@@ -48,51 +51,64 @@ def fitted_excess(moments: Moments) -> Expr:
 
 
 def shape_direction(moments: Moments) -> tuple[dict[str, float], bool]:
-    """The direction of u in which the sum's law changes most, empty if it is fixed; and whether no other matters."""
-    names = sorted(inputs_of(*moments))
+    """The direction of u in which the skewness changes most, empty if it is fixed; and whether no other matters."""
+    if not (names := sorted(inputs_of(*moments))):
+        return {}, True
     probes = 2 * np.random.default_rng(0).standard_normal((len(names), 1, 1, _PROBES))
     steps = np.eye(len(names))[:, None, :, None] * np.array([0.25, -0.25])[:, None, None]
-    inputs = dict(zip(names, probes + steps, strict=True))
-    if not inputs:
-        return {}, True
-    cov, skew = moments.cov_and_skew
-    shapes = np.concatenate([np.log(evaluate(cov, inputs)), np.arcsinh(evaluate(skew, inputs).clip(-1e3, 1e3))], axis=2)
-    directions, sizes, _ = np.linalg.svd(np.nan_to_num(shapes[0] - shapes[1]).clip(-10, 10), full_matrices=False)
+    skew = moments.cumulant / maximum(moments.variance, 1e-100) ** 1.5
+    ahead, behind = np.arcsinh(1e3 * evaluate(skew, dict(zip(names, probes + steps, strict=True))))
+    directions, sizes, _ = np.linalg.svd(np.nan_to_num(ahead - behind).clip(-1, 1), full_matrices=False)
     if sizes[0] < 1e-4:
         return {}, True
     return dict(zip(names, directions[:, 0], strict=True)), bool(sizes[1:].sum() < 0.05 * sizes[0])
 
 
 def tabulated_excess(moments: Moments, exact: Callable[[Point, Floats], Floats], fineness: int) -> Expr:
-    """The fitted law, plus tables of what it misses of the `exact` one at points along the `shape_direction`.
+    """The `exact` law, tabulated at points along the `shape_direction`. Each sample keeps its own mean and variance.
 
-    Each sample keeps its own mean, variance and skewness, and reads the rest between two neighbouring tables.
+    Tables hold (ln(sum / mean) - centre) / width. That is about standard normal for a sum of many cycles, and counts in
+    units of one cycle's damage where fewer than about ten are expected; so it changes little from point to point.
     """
-    direction = shape_direction(moments)[0]
-    last = 2 * _SHAPE_REACH * 2**fineness if direction else 0
-    normals = np.linspace(-_REACH, _REACH, _POINTS_OF_MANY if direction else _POINTS_OF_ONE)
-    # Where less than one cycle is to be expected the fit means nothing, and the unit is one cycle's damage.
     variance = maximum(moments.variance, 1e-100)
-    fit, unit = fitted_excess(moments) / (1 + variance), variance + variance**0.5
-    rows = []
-    for level in np.linspace(-_SHAPE_REACH, _SHAPE_REACH, last + 1):
+    centre = apply("log", 1 + (10 * variance) ** 4) / 4
+    width = (variance * exp(-centre)) ** 0.5
+    normal, direction = clip(symbol(SUM_INPUT), 0.01 - _REACH, _REACH - 0.01), shape_direction(moments)[0]
+
+    def quantiles(level: float) -> Floats:
         point = {name: level * weight for name, weight in direction.items()}
-        fitted = evaluate(fit, dict.fromkeys(inputs_of(fit), 0.0) | point | {SUM_INPUT: normals})
-        rows.append(np.nan_to_num((exact(point, normals) - fitted) / value_at(unit, point)))
-    along = linear(0.0, [(weight, symbol(name)) for name, weight in direction.items()])
-    place = clip((along / _SHAPE_REACH + 1) * (last / 2), 0.0, last - 1e-9) if direction else ZERO
-    return maximum(fit + unit * _between_rows(rows, place, symbol(SUM_INPUT)), -1.0)
+        logs = np.log1p(np.maximum(exact(point, _NORMALS), 1e-9 - 1))
+        return np.nan_to_num((logs - value_at(centre, point)) / value_at(width, point))
+
+    if direction:
+        intervals = _FEWEST_INTERVALS * 2**fineness
+        levels = np.linspace(-_SHAPE_REACH, _SHAPE_REACH, intervals + 1)
+        rows = [np.interp(_STANDARD, quantiles(level), _NORMALS, left=-_REACH) for level in levels]
+        along = linear(1.0, [(weight / _SHAPE_REACH, symbol(name)) for name, weight in direction.items()])
+        standard = _between_rows(rows, clip(along * (intervals / 2), 0.0, intervals - 1e-9), normal)
+    else:
+        standard = broken_line(_NORMALS, quantiles(0.0), 0.0).at(normal)
+    return exp(centre + width * standard) - 1
 
 
 def _between_rows(rows: Sequence[Floats], place: Expr, normal: Expr) -> Expr:
-    """Bilinear interpolation. The rows lie end to end in one table, so that their number costs a sample nothing."""
-    points, spacing = len(rows[0]), 32.0 / (len(rows) * len(rows[0]))
-    table = broken_line(spacing * np.arange(len(rows) * points), np.concatenate(rows), rows[-1][-1])
+    """The standardised sum that has this normal number, at a place between two rows, by bisection.
+
+    It is the normal numbers that are interpolated: quantiles jump with each further large cycle, and would be smeared.
+    The rows lie end to end in one table, so that their number costs a sample nothing.
+    """
+    spacing = 32.0 / (len(rows) * len(_STANDARD))
+    table = broken_line(spacing * np.arange(len(rows) * len(_STANDARD)), np.concatenate(rows), _REACH)
     row = apply("floor", place)
-    x = spacing * (points * row + (clip(normal, -_REACH, _REACH) / _REACH + 1) * ((points - 1) / 2))
-    if len(rows) == 1:
-        return table.at(x)
-    return table.at(x) + (place - row) * (table.at(x + spacing * points) - table.at(x))
+
+    def normal_at(column: Expr) -> Expr:
+        this, following = (table.at(spacing * (len(_STANDARD) * each + column)) for each in (row, row + 1))
+        return this + (place - row) * (following - this)
+
+    after = first_root(lambda column: normal_at(column) >= normal, ZERO, as_expr(2**_HALVINGS), halvings=_HALVINGS)
+    back = (normal_at(after) - normal) / maximum(normal_at(after) - normal_at(after - 1), 1e-12)
+    y = _LOWEST + (_HIGHEST - _LOWEST) / 2**_HALVINGS * (after - clip(back, 0.0, 1.0))
+    return exp(y) - exp(-y)
 
 
 def exact_excess(terms: Floats, counts: Floats, normals: Floats, *, poisson: bool) -> Floats:
@@ -116,7 +132,7 @@ def exact_excess(terms: Floats, counts: Floats, normals: Floats, *, poisson: boo
     for _ in range(_MOST_WINDOWS):
         cap /= 4
         window = _Window(terms, shares, draws, poisson, cap)
-        if cap < 12 * window.std or draws * shares[terms > cap].sum() > 0.1:
+        if cap < max(12 * window.std, terms[terms > 0].min() / 4) or draws * shares[terms > cap].sum() > 0.1:
             break
         finer_sums, finer_beyond = window.tail()
         below, above = finer_sums < window.exact_below, sums >= window.exact_below
