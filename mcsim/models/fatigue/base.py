@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 _BLOCK_NUMBERS = 1 << 16
 # A program of more instructions is not refined: the next would take many seconds to build.
-_LONGEST_REFINED = 50_000
+_LONGEST_REFINED = 20_000
 _ROW_NAMES = {SCATTER_INPUT: "S-N scatter", SUM_INPUT: "damage sum", PEAK_INPUT: "peaks"}
 
 

@@ -15,7 +15,7 @@ from mcsim.errors import ModelError, fraction, positive, whole
 
 MOST_NORMALS = 5000
 # Monotony is tested along so many lines, at these levels: the weakest of 1e9 details lies within them.
-_LINES, _LEVELS = 256, np.linspace(-8.5, 4, 26)
+_LINES, _LEVELS = 256, np.linspace(-8.5, 8, 34)
 _SHARED_SPREAD, _OWN_SPREAD = 2.5, 3.0
 # Of more details than this, in up to so many dimensions, only the outermost are drawn; so many fleets show how many.
 _FEW_DETAILS, _MOST_OWN, _TRIAL_FLEETS, _INNER_DETAILS = 200, 8, 64, 256

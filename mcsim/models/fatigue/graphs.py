@@ -49,20 +49,18 @@ def total(terms: Iterable[Operand]) -> Expr:
 
 
 def is_positive(x: Expr) -> bool:
-    """Whether the graph's form shows that it is above zero wherever it is defined."""
-    positive: dict[int, bool] = {}
-    for node in walk([x]):
-        args = all(positive[id(arg)] for arg in node.args)
-        if node.op == "linear":
-            positive[id(node)] = args and node.value[0] >= 0 and min(node.value[1:]) > 0
-        elif node.op == "where":  # as `positive_graph` makes it
-            condition, value, otherwise = node.args
-            checked = condition.op == "less" and is_zero(condition.args[0]) and condition.args[1] is value
-            positive[id(node)] = checked and otherwise.is_constant and math.isnan(otherwise.value)
-        else:
-            products = node.op in ("multiply", "divide", "sqrt") and args
-            positive[id(node)] = node.op == "exp" or products or (node.is_constant and node.value > 0)
-    return positive[id(x)]
+    """Whether the graph's form shows that it is above zero everywhere."""
+    pending, seen = [x], set()
+    while pending:
+        node = pending.pop()
+        if id(node) in seen or node.op == "exp" or (node.is_constant and node.value > 0):
+            continue
+        adds = node.op == "linear" and node.value[0] >= 0 and min(node.value[1:]) > 0
+        if not adds and node.op not in ("multiply", "divide", "sqrt"):
+            return False
+        seen.add(id(node))
+        pending += node.args
+    return True
 
 
 def multiple_of(x: Expr) -> tuple[float, Expr]:
@@ -221,11 +219,6 @@ def _combined(node: Expr, parts: list[Affine]) -> Affine | None:
         return Affine(ZERO, parts[0].scale * parts[1].scale, parts[0].core * parts[1].core)
     elif node.op == "exp" and first.scale.is_constant:
         return Affine(ZERO, exp(first.offset), exp(first.scale * first.core))
-    elif node.op in ("minimum", "maximum") and varying == [0] and is_zero(first.offset) and is_positive(first.scale):
-        factor, common = multiple_of(first.scale)
-        limit, its_common = multiple_of(offsets[1])
-        if limit == 0 or its_common is common:
-            return Affine(ZERO, first.scale, apply(node.op, first.core, limit / factor))
     elif node.op == "absolute" and is_zero(first.offset):
         return Affine(ZERO, first.scale if is_positive(first.scale) else abs(first.scale), abs(first.core))
     return None

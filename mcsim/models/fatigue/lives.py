@@ -38,7 +38,7 @@ LONGEST_LOG = 150.0
 #: The time, in design lives, of what never happens.
 NEVER = math.exp(LONGEST_LOG)
 # Tracks take this many steps, unless a life's program has more instructions than the second number.
-_TRACK_STEPS, _LONG_PROGRAM = 64, 4000
+_TRACK_STEPS, _LONG_PROGRAM = 64, 2000
 _TRACK_SAMPLES = 2000
 # A damage sum with more than this cov is decided by a few cycles.
 _FEW_CYCLES_COV = 0.1

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, Operand, as_expr, evaluate, maximum, symbol, where
-from mcsim.models.fatigue.graphs import MEDIANS, TINY, ZERO, Point, value_at
+from mcsim.expressions.graph import Expr, Operand, as_expr, evaluate, maximum, minimum, symbol, where
+from mcsim.models.fatigue.graphs import MEDIANS, ONE, TINY, ZERO, Point, value_at
 
 NO_THRESHOLD = as_expr(-math.inf)
 
@@ -46,6 +46,11 @@ class PowerLaw:
     def above(self, log_threshold: Expr) -> PowerLaw:
         """The law with a rate of zero below a threshold, which may lie in any piece."""
         return dataclasses.replace(self, starts=(log_threshold, *(maximum(s, log_threshold) for s in self.starts[1:])))
+
+    def below(self, log_limit: Expr) -> PowerLaw:
+        """The law with next to no rate from a limit up."""
+        starts = (self.starts[0], *(minimum(start, log_limit) for start in self.starts[1:]), log_limit)
+        return PowerLaw((*self.slopes, ONE), (*self.intercepts, as_expr(-1e4)), starts, self.log_factor)
 
     def power(self, order: int) -> PowerLaw:
         """The law of rate^order."""

@@ -11,7 +11,7 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, as_expr, clip, evaluate, inputs_of, maximum, minimum, symbol
+from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, maximum, minimum, symbol
 from mcsim.expressions.quantity import Scope, required, to_graph
 from mcsim.models.fatigue.graphs import (
     MEDIANS,
@@ -23,7 +23,6 @@ from mcsim.models.fatigue.graphs import (
     exp,
     is_zero,
     log_of,
-    split_affine,
     total,
     value_at,
 )
@@ -35,7 +34,7 @@ from mcsim.variables.mixture import Mixture
 
 # A law is integrated over this span of its normal number, beyond which lies a chance of 1e-33.
 _LOWEST, _HIGHEST = -8.0, 12.0
-_GRID_STEPS, _GAUSS_POINTS = 20 * 256, 40
+_GRID_STEPS, _GAUSS_POINTS, _PROBES = 20 * 256, 40, 256
 _ENDLESS = as_expr(math.inf)
 
 
@@ -55,6 +54,12 @@ class _Part(NamedTuple):
             low = as_expr(np.nextafter(low.value, -np.inf))
         start, end = (x if x.is_constant and np.isinf(x.value) else self.law.to_normal(x) for x in (low, self.high))
         return start, maximum(start, end)
+
+    @property
+    def kept(self) -> Law:
+        if all(limit.is_constant and math.isinf(limit.value) for limit in (self.low, self.high)):
+            return self.law
+        return truncated(self.law, self.low, self.high)
 
     @property
     def share(self) -> Expr:
@@ -92,37 +97,51 @@ def law_spectrum(
 ) -> Spectrum:
     """Cycles whose ranges are independent draws, times a scale. A negative draw does no damage."""
     parts = _parts(ranges, scope)
-    if len(parts) == 1 and not parts[0].law.discrete:
-        middle = truncated(parts[0].law, parts[0].low, parts[0].high).from_normal(as_expr(0.0))
-        if not at_medians(middle) > 0:
-            raise ModelError("the law of the ranges must have a positive median")
+    if len(parts) == 1 and not parts[0].law.discrete and not at_medians(parts[0].kept.from_normal(ZERO)) > 0:
+        raise ModelError("the law of the ranges must have a positive median")
     spectra = [_part_spectrum(part, log_scale, log_count, law, fineness) for part in parts]
     return spectra[0] if len(spectra) == 1 else Combined(spectra)
 
 
 def _part_spectrum(part: _Part, log_scale: Expr, log_count: Expr, law: PowerLaw, fineness: int) -> Spectrum:
-    start, end = part.normals
-    whole = start.is_constant and end.is_constant and start.value == -math.inf and end.value == math.inf
-    ranges = part.law if whole else truncated(part.law, part.low, part.high)
-    quantile, log_share = ranges.from_normal(symbol("v")), log_of(part.share)
+    """From tables where the shape of the law is fixed, and otherwise by a quadrature for each sample."""
+    ranges, log_kept, log_whole = part.kept, log_count + log_of(part.share), log_count + log_of(part.weight)
     if ranges.discrete:
-        if inputs_of(quantile) - {"v"}:
+        if inputs_of(ranges.from_normal(symbol("v"))) - {"v"}:
             raise ModelError("a discrete law of ranges must have constant parameters; give blocks instead")
         values, levels = atoms(ranges)
-        shares = -np.diff(special.ndtr(-levels), prepend=1.0)
-        return scaled_spectrum(values, shares, log_scale, log_count + log_share, law, fineness)
-    grid, shares = _grid(_LOWEST, _HIGHEST, fineness)
+        return scaled_spectrum(values, -np.diff(special.ndtr(-levels), prepend=1.0), log_scale, log_kept, law, fineness)
+    if _is_heavy(ranges, law):
+        raise ModelError("the ranges have so heavy a tail that the mean damage is unbounded; truncate their law")
+    if slopes_suit_tables(law):
+        if (scaled := _scaled(ranges, log_scale, log_kept, fineness)) is not None:
+            return scaled
+        if not _is_heavy(part.law, law) and (scaled := _scaled(part.law, log_scale, log_whole, fineness)) is not None:
+            return Limited(scaled, log_scale + log_of(part.low), log_scale + log_of(minimum(part.high, 1e300)))
+    start, end = (clip(each, _LOWEST, _HIGHEST) for each in part.normals)
+    return Integrated(part.law, start, end, log_scale, log_whole, fineness)
+
+
+def _is_heavy(ranges: Law, law: PowerLaw) -> bool:
+    grid, shares = _grid(_LOWEST, _HIGHEST, 0)
     values = _quantiles(ranges, grid)
     with np.errstate(all="ignore"):
         damage = shares * (values / (values[-1] or 1.0)) ** at_medians(law.slopes[-1])
-    if not damage[grid > _HIGHEST - 2].sum() <= 1e-3 * damage.sum():
-        raise ModelError("the ranges have so heavy a tail that the mean damage is unbounded; truncate their law")
-    form = split_affine(quantile, {"v"})
-    if form is None or not is_zero(form.offset) or not slopes_suit_tables(law):
-        limits = (clip(each, _LOWEST, _HIGHEST) for each in (start, end))
-        return Integrated(part.law, *limits, log_scale, log_count + log_of(part.weight), fineness)
-    unit = np.maximum.accumulate(np.maximum(evaluate(form.core, {"v": grid}), TINY))
-    return Scaled(unit, shares, log_scale + log_of(form.scale), log_count + log_share, smooth=True)
+    return not damage[grid > _HIGHEST - 2].sum() <= 1e-3 * damage.sum()
+
+
+def _scaled(ranges: Law, log_scale: Expr, log_count: Expr, fineness: int) -> Scaled | None:
+    """The spectrum of a law whose quantiles keep their ratios, however far out the variables are; else None."""
+    graph, size = ranges.from_normal(symbol("v")), ranges.from_normal(as_expr(3.0))
+    names = sorted(inputs_of(graph, size) - {"v"})
+    axes, scattered = np.eye(len(names)), np.random.default_rng(0).standard_normal((len(names), _PROBES))
+    probes = dict(zip(names, np.hstack([0 * axes[:, :1], 8 * axes, -8 * axes, 3 * scattered]), strict=True))
+    ratios = evaluate(graph / size, probes | {"v": np.arange(-4.0, 9.0)[:, None]})
+    if not at_medians(size) > 0 or (np.abs(ratios - ratios[:, :1]) > 1e-7 * (1 + np.abs(ratios))).any():
+        return None
+    grid, shares = _grid(_LOWEST, _HIGHEST, fineness)
+    unit = np.maximum.accumulate(np.maximum(_quantiles(ranges, grid) / at_medians(size), 1e-200))
+    return Scaled(unit, shares, log_scale + log_of(size), log_count, smooth=True)
 
 
 def _grid(start: float, end: float, fineness: int) -> tuple[Floats, Floats]:
@@ -142,6 +161,28 @@ def atoms(law: Law) -> tuple[Floats, Floats]:
     """Rising values of a constant law, with all the atoms that matter, and their normal numbers."""
     values = np.unique(evaluate(law.from_normal(symbol("v")), {"v": np.linspace(_LOWEST, _HIGHEST, 16 * _GRID_STEPS)}))
     return values, evaluate(law.to_normal(symbol("x")), {"x": values})
+
+
+@dataclass(frozen=True, eq=False)
+class Limited(Spectrum):
+    """Those cycles of a `whole` spectrum whose ranges lie between two limits."""
+
+    whole: Spectrum
+    log_low: Expr
+    log_high: Expr
+
+    @property
+    def log_largest(self) -> Expr:
+        return minimum(self.whole.log_largest, self.log_high)
+
+    def typical(self, point: Point = MEDIANS) -> tuple[Floats, Floats]:
+        ranges, counts = self.whole.typical(point)
+        low, high = value_at(exp(self.log_low), point), value_at(exp(self.log_high), point)
+        return np.clip(ranges, low, high), counts * ((low <= ranges) & (ranges <= high))
+
+    def log_sum(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
+        law = law.above(maximum(law.starts[0], self.log_low + log_scale)).below(self.log_high + log_scale)
+        return self.whole.log_sum(law, log_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,11 +210,12 @@ class Integrated(Spectrum):
         log_scale = log_scale + self.log_scale
         edges = [clip(self.ranges.to_normal(exp(start - log_scale)), self.start, self.end) for start in law.starts]
         edges = [edges[0] if law.has_threshold else self.start, *edges[1:], self.end]
-        points, weights = np.polynomial.legendre.leggauss(int(_GAUSS_POINTS * 1.5**self.fineness))
+        points, weights = np.polynomial.legendre.leggauss(int(_GAUSS_POINTS * 1.25**self.fineness))
         pieces = []
         for c, m, low, high in zip(law.intercepts, law.slopes, edges, edges[1:], strict=False):
             base, width = law.log_factor + c + m * log_scale, high - low
             normals = [low + (point + 1) / 2 * width for point in points]
-            heights = [exp(base + m * log_of(self.ranges.from_normal(v)) - 0.5 * (v * v)) for v in normals]
+            logs = [apply("log", maximum(self.ranges.from_normal(v), TINY)) for v in normals]
+            heights = [exp(base + m * log - 0.5 * (v * v)) for v, log in zip(normals, logs, strict=True)]
             pieces.append(width * total(weight * height for weight, height in zip(weights, heights, strict=True)))
         return self.log_count + log_of(total(pieces) / math.sqrt(8 * math.pi))
