@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 _BLOCK_NUMBERS = 1 << 16
 # A program of more instructions is not refined: the next would take many seconds to build.
-_LONGEST_REFINED = 20_000
+_LONGEST_REFINED = 30_000
 _ROW_NAMES = {SCATTER_INPUT: "S-N scatter", SUM_INPUT: "damage sum", PEAK_INPUT: "peaks"}
 
 
@@ -204,13 +205,13 @@ class LifeModel(Model):
         return self.lives.shortcut
 
     def refined(self) -> Self:
-        if not isinstance(self.lives, FormulaLives):
-            return super().refined()
-        if len(self.lives.program.tape.code) > _LONGEST_REFINED:
+        if isinstance(self.lives, FormulaLives) and len(self.lives.program.tape.code) > _LONGEST_REFINED:
             raise ModelError("the life's formula is too long to refine")
-        finer = super().refined()
-        assert isinstance(finer.lives, FormulaLives)
-        finer.lives.take_fleet(self.lives.fleet)
+        pinned = copy.copy(self)
+        pinned.route = self.lives.route or self.route
+        finer = Model.refined(pinned)
+        if isinstance(finer.lives, FormulaLives):
+            finer.lives.take_fleet(self.lives.fleet)
         return finer
 
     def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:

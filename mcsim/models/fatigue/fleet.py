@@ -114,7 +114,7 @@ class Fleet:
         return own * (np.interp(-np.log(outside), -logs, _RADII) / lengths)
 
     def _enough_copies(self, generator: np.random.Generator) -> int:
-        """Twice the deepest place of the weakest among the outermost details, in some trial fleets; or all."""
+        """How many of the outermost details hold the weakest, judged by trial fleets; or all."""
         size = len(self._rows)
         if self.count <= _FEW_DETAILS or size > _MOST_OWN:
             return self.count
@@ -125,9 +125,12 @@ class Fleet:
             np.linalg.norm(outer[:, -1], axis=0) * generator.random(inner.shape[1:]) / np.linalg.norm(inner, axis=0)
         )
         shared = _SHARED_SPREAD * generator.standard_normal((self._own, _TRIAL_FLEETS))
-        lives = self._lives(shared, np.concatenate([outer, inner], axis=1))[1]
-        copies = 2 * int(np.nan_to_num(lives, nan=np.inf).argmin(axis=0).max()) + 16
-        return copies if copies < most else self.count
+        lives = np.nan_to_num(self._lives(shared, np.concatenate([outer, inner], axis=1))[1], nan=np.inf)
+        places = lives.argmin(axis=0)
+        if 2 * places.max() + 16 >= most:
+            return self.count
+        # Twice the deepest place in a fleet that fails. The others matter only to the distribution of the life.
+        return 16 + int(max(2 * places[lives.min(axis=0) <= 0].max(initial=0), np.quantile(places, 0.9)))
 
     def _probes(self, generator: np.random.Generator) -> Floats:
         u = _SHARED_SPREAD * generator.standard_normal((self._own, _LINES))

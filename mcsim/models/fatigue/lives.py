@@ -118,6 +118,8 @@ class Lives(ABC):
     error: float = 0.0
     #: As `Model.shortcut`.
     shortcut: str | None = None
+    #: The route that a refined model must take, where that was a matter of judgement.
+    route: str | None = None
     #: The names of the first rows of u: the variables' inputs, then any others of one detail.
     inputs: Sequence[str] = ()
 

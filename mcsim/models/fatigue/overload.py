@@ -33,7 +33,7 @@ class Overload(NamedTuple):
     intact_share: Expr
 
 
-def _log_hazard(z: Expr) -> Expr:
+def log_hazard(z: Expr) -> Expr:
     return apply("log", -apply("log_ndtr", z))
 
 
@@ -58,10 +58,10 @@ class Peaks:
         """
         count = maximum(self.count, 1.0)
         levels = [clip(self.law.to_normal(each - _ROUNDING * abs(each)), -_REACH, _REACH) for each in strengths]
-        logs = [tabulated(_log_hazard, level) for level in levels]
+        logs = [tabulated(log_hazard, level) for level in levels]
         places = [count * time for time in times]
         nodes = list(zip(places, map(_peaks_before, places), logs, strict=True))
-        limit = exp(tabulated(_log_hazard, symbol(PEAK_INPUT)))
+        limit = exp(tabulated(log_hazard, symbol(PEAK_INPUT)))
         # A series is H before it, the number of its first peak, ln h of that peak, and the rise of ln h a peak.
         reached, series = ZERO, []
         for (start, first, log_start), (end, after, log_end) in itertools.pairwise(nodes):

@@ -14,7 +14,7 @@ from mcsim.models.fatigue.crack import CrackGrowth
 from mcsim.models.fatigue.graphs import ZERO, at_medians, exp, log_of
 from mcsim.models.fatigue.lives import MARGIN_SCALE, all_inputs
 from mcsim.models.fatigue.loads import Load
-from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, _log_hazard
+from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, log_hazard
 from mcsim.models.fatigue.spectra import Blocks
 from mcsim_kernels.fatigue import detail
 from mcsim_kernels.fatigue.damage import DAMAGE, HAZARD, RESERVE
@@ -55,7 +55,7 @@ class Resistance:
             peaks, count = detail.RANDOM_PEAKS, maximum(self.peak.count, 1.0)
             limit = -apply("log_ndtr", symbol(PEAK_INPUT))
             levels = [clip(self.peak.law.to_normal(strength), -_REACH, _REACH) for strength in strengths]
-            strengths = [tabulated(_log_hazard, level) for level in levels]
+            strengths = [tabulated(log_hazard, level) for level in levels]
         elif self.peak is not None:
             peaks, limit = detail.ONE_PEAK, self.peak
         columns = [1 / maximum(model.mean_stress.ultimate, 1e-100), ZERO, limit, count]
