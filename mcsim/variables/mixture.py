@@ -54,7 +54,7 @@ class Mixture(Distribution):
         if len(self.components) != len(self.weights) or not len(self.components):
             raise ModelError(f"there are {len(self.weights)} weights for {len(self.components)} components")
         laws = [
-            Empirical([each]) if isinstance(each, int | float | np.number) else as_distribution(each)
+            Empirical(np.array([each])) if isinstance(each, int | float | np.number) else as_distribution(each)
             for each in self.components
         ]
         object.__setattr__(self, "components", tuple(laws))

@@ -13,6 +13,7 @@ from mcsim import Frame, Gumbel, Load, LogNormal, Member, Normal
 from mcsim.design_points import nearest_of_each_branch
 from mcsim.models.frames import catalogue
 from mcsim.statistics.tally import Proportion
+from support import assert_near
 
 
 def crude(model, samples):
@@ -44,6 +45,26 @@ def test_every_span_of_a_long_beam_is_a_branch():
     )
     assert (frame.branches(5.5 * np.eye(2 * count)[:, count:]) < 0).any(axis=0).all()
     assert not frame.findings({}, None).warnings
+
+
+def test_a_beam_of_thirty_spans():
+    """With one fixed hogging strength, span i fails alone, where M + 150 < 4.5 w."""
+    count = 30
+    variables = {f"M{i}": Normal(mean=150, std=12) for i in range(count)}
+    variables |= {f"w{i}": Gumbel(loc=18, scale=3) for i in range(count)}
+    frame = Frame(
+        variables=variables,
+        nodes={i: (6 * i, 0) for i in range(count + 1)},
+        supports=dict.fromkeys(range(count + 1), "roller") | {0: "fixed", count: "fixed"},
+        members=[Member((i, i + 1), mp=f"M{i}", mp_hogging=150) for i in range(count)],
+        loads=[Load(member=(i, i + 1), qy=f"-w{i}") for i in range(count)],
+    )
+    u = np.linspace(-9, 9, 1001)
+    one = np.trapezoid(stats.norm.pdf(u) * stats.gumbel_r.sf((300 + 12 * u) / 4.5, 18, 3), u)
+    assert_near(mcsim.simulate(frame, target_cov=0.03, seed=1, n_jobs=1), 1 - (1 - one) ** count)
+    points = frame.branch_points()
+    assert len(points) == count
+    assert frame.margins(np.array([point.u for point in points]).T) == pytest.approx(0, abs=1e-5)
 
 
 def test_the_bounds_count_hundreds_of_like_members():
