@@ -78,6 +78,12 @@ def test_blocks_under_a_time_integral():
     assert_near(rare(model), stats.gamma(40).sf(85))
 
 
+def test_vehicles_that_never_meet():
+    processes = {"M": mcsim.Traffic(rate=1e-5, weight=mcsim.Weibull(shape=3, scale=1), span=4)}
+    model = Fatigue(stress="M", processes=processes, duration=4e6, curve=SNCurve(3, 100))
+    assert_near(rare(model), stats.poisson(40).pmf(COUNTS[1:]) @ stats.gamma(COUNTS[1:]).sf(100))
+
+
 def test_a_short_gaussian_history():
     """Far from zero, the integral of the stress is normal."""
     processes = {"X": GaussianProcess(mean=20, std=1, correlation={"name": "gaussian", "time": 1})}
@@ -170,6 +176,15 @@ def test_a_crack_with_a_threshold_under_storms():
     model = mcsim.CrackGrowth(stress="P + Q", processes=processes, duration=60, initial=0.001, critical=0.004,
                               paris={"c": 5.68e-8, "m": 3, "threshold": 4})  # fmt: skip
     assert_near(rare(model, target_cov=0.05), stats.poisson(60).sf(cycles))
+
+
+def test_a_million_pulses_with_a_hundred_heavy_ones():
+    pulses = {"P": Pulses(rate=1, intensity=Mixture([1, 30], [1 - 1e-4, 1e-4]))}
+    result = rare(
+        Fatigue(stress="P", processes=pulses, duration=1e6, curve=SNCurve(3, 5.2e6)), method="auto", target_cov=0.005
+    )
+    assert result.route == "moments"
+    assert_near(result, stats.poisson(100).pmf(COUNTS) @ stats.poisson(1e6 - 100).sf(5.2e6 - 27_000 * COUNTS))
 
 
 def test_heavy_events_that_the_long_history_misses(monkeypatch):

@@ -35,9 +35,8 @@ PILOT_POINTS, _EVENT_COST = 6e7, 2.0
 _FEWEST_WINDOWS = 32
 # A process must change this often in the long history, or its own scatter would pass for a constant.
 _FEWEST_CHANGES = 3000
-# The normal numbers at which a law is evaluated. They are close enough to place a mixture's jump within 0.1 %.
-_EDGES = np.linspace(-9, 9, (1 << 16) + 1)
-_NORMALS, _CHANCES = (_EDGES[1:] + _EDGES[:-1]) / 2, np.abs(np.diff(special.ndtr(-np.abs(_EDGES))))
+# A law is evaluated in cells of its normal number. Those in which it jumps most are cut into many parts.
+_EDGES, _MOST_JUMPS, _PARTS = np.linspace(-9, 9, (1 << 15) + 1), 16, 1 << 10
 # Pulses count as cycles of their own if no more than this share of them goes the other way.
 _CONTRARY = 1e-5
 # The third cumulant is only estimated from the second, so this part of its effect is taken as an error.
@@ -108,6 +107,14 @@ def _drawn(law: Expr, normals: Floats | float) -> Floats:
     return evaluate(law, dict.fromkeys(inputs_of(law), 0.0) | {DRAW: normals})
 
 
+def _cells(law: Expr) -> tuple[Floats, Floats]:
+    """Values of a law and their chances. The weight of a mixture's rare part must be right, as pf is its high power."""
+    steps = np.nan_to_num(np.abs(np.diff(_drawn(law, _EDGES))))
+    jumps = np.argsort(2 * (np.roll(steps, 1) + np.roll(steps, -1)) - steps)[:_MOST_JUMPS]
+    edges = np.union1d(_EDGES, np.linspace(_EDGES[jumps], _EDGES[jumps + 1], _PARTS + 1))
+    return _drawn(law, (edges[1:] + edges[:-1]) / 2), np.abs(np.diff(special.ndtr(-np.abs(edges))))
+
+
 def _pulse_cycles(core: Expr, sources: Mapping[str, Source], life: float) -> Cycles | None:
     """Pulses without duration never meet. If they all go one way, each is a cycle from the level at rest."""
     if any(source.kind != SPIKES for source in sources.values()):
@@ -115,8 +122,9 @@ def _pulse_cycles(core: Expr, sources: Mapping[str, Source], life: float) -> Cyc
     at_rest = dict.fromkeys(sources, 0.0)
     level, parts = evaluate(core, at_rest), []
     for name, source in sources.items():
-        rises = evaluate(core, at_rest | {name: _drawn(source.laws[0], _NORMALS)}) - level
-        parts.append(Cycles(rises, level + rises / 2, life * at_medians(source.event_rate) / 2 * _CHANCES))
+        values, chances = _cells(source.laws[0])
+        rises = evaluate(core, at_rest | {name: values}) - level
+        parts.append(Cycles(rises, level + rises / 2, life * at_medians(source.event_rate) / 2 * chances))
     pulses = joined(parts)
     up, down = pulses.counts[pulses.ranges > 0].sum(), pulses.counts[pulses.ranges < 0].sum()
     if not np.isfinite(pulses.ranges).all() or min(up, down) > _CONTRARY * max(up, down):
@@ -192,7 +200,7 @@ def _single_events(model: LifeModel, stress: Affine, history: History) -> tuple[
     for name, source in sources.items():
         if not source.laws:
             continue
-        rate, values, rest = at_medians(source.event_rate), _drawn(source.laws[0], _NORMALS), usual[name]
+        (values, chances), rate, rest = _cells(source.laws[0]), at_medians(source.event_rate), usual[name]
         length = 1 / rate
         if source.kind == SPIKES:
             rate, length, rest = rate / 2, 0.0, 0.0
@@ -201,7 +209,7 @@ def _single_events(model: LifeModel, stress: Affine, history: History) -> tuple[
             rate, length, rest = rate / len(jumps), float(_drawn(source.laws[1], 0.0)), 0.0
             values = values * max(*ordinates, *(ordinates - jumps), key=abs)
         levels, level = (offset + scale * evaluate(stress.core, usual | {name: each}) for each in (values, rest))
-        numbers.append(rate * model.end * _CHANCES)
+        numbers.append(rate * model.end * chances)
         harms.append(length * _rates(model, levels) if model.by_level else _rates(model, np.abs(levels - level)))
     order = np.argsort(np.concatenate(harms))
     return np.concatenate(numbers)[order], np.nan_to_num(np.concatenate(harms)[order], posinf=1e100)

@@ -216,7 +216,7 @@ class _Search:
         return Mixture.even(components, self._tilts).log_weights(self._lives, drawn)
 
     def _fitted(self, drawn: Drawn, weights: Floats) -> Component:
-        effective, mean = 1 / (weights @ weights), drawn.weakest[: len(self.own.mean)] @ weights
+        effective, mean = 1 / float(weights @ weights), drawn.weakest[: len(self.own.mean)] @ weights
         tilts = [
             tilt.fitted(sums, weights, effective) for tilt, sums in zip(self._tilts.parts, drawn.sums, strict=True)
         ]

@@ -65,6 +65,7 @@ class SimulatedLives(Lives):
     """Each life's history is walked from its start to its end. A cycle of it stands for `weight` cycles."""
 
     fleet: SharedHistory
+    route: str | None = None
 
     def __init__(self, model: LifeModel, history: History, extra: Findings, weight: float = 1.0) -> None:
         self.model, self.history, self._extra, self._weight = model, history, extra, weight

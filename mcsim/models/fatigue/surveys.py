@@ -138,7 +138,8 @@ _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def joined(parts: Sequence[Cycles]) -> Cycles:
-    return Cycles(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("ranges", "means", "counts")))
+    ranges, means, counts = zip(*((part.ranges, part.means, part.counts) for part in parts), strict=True)
+    return Cycles(np.concatenate(ranges), np.concatenate(means), np.concatenate(counts))
 
 
 class Classes:

@@ -34,7 +34,8 @@ _CHANCES = np.abs(np.diff(special.ndtr(-np.abs(_EDGES))))
 # Explorers add so many draws to the tails, as far as this normal number; or shift the sum by so many deviations.
 _EXTRA_DRAWS, _FARTHEST, _SHIFTS = (1.0, 4.0), 7.5, (-3.0, 2.0, 4.0)
 # A count whose deviance is above this stands out from the noise.
-_CLEAR, _SPILL = 12.0, 0.5
+_CLEAR = 12.0
+_SPILL, _TERMS = 0.5, 5
 _MOST_SAMPLES = 2100
 _GAINS, _BURSTS, _BURST_STEP = np.linspace(0, 0.99, 200), 10, 0.75
 
@@ -117,10 +118,12 @@ class DrawTilt(Tilt):
         # The bin inside a rare one that matters may matter in part, as where a mixture jumps within it.
         outer = np.where(_CENTRES > 0, np.roll(seen, -1), np.roll(seen, 1))
         seen = np.where(expected < 1, np.maximum(seen, _SPILL * outer), seen)
-        scores = _deviance(seen, expected)
-        known = (expected >= 1) | ((seen >= 3) & (scores > _CLEAR))
-        ratios = np.where(expected >= 1, (seen + 1) / (expected + 1), seen / expected)
-        parameters[:BINS][known] = shrunk(np.log(ratios[known]), scores[known])
+        common = expected >= 1
+        known = common | ((seen >= 3) & (_deviance(seen, expected) > _CLEAR))
+        parameters[:BINS][known] = np.log((seen + common)[known] / (expected + common)[known])
+        if common.any():
+            sizes = np.sqrt(seen + expected)[common] / math.sqrt(2)
+            parameters[:BINS][common] = _smoothed(parameters[:BINS][common] * sizes, sizes, _CENTRES[common]) / sizes
         if parameters.any():
             # A bin that was hardly drawn takes after its neighbour on the side of the centre.
             for k in np.argsort(np.abs(_CENTRES))[2:]:
@@ -148,6 +151,14 @@ class DrawTilt(Tilt):
 
     def _vector(self, of_bins: Floats, of_rate: float) -> Floats:
         return np.append(of_bins, 0.0 if self.rate_column is None else of_rate)
+
+
+def _smoothed(scores: Floats, sizes: Floats, places: Floats) -> Floats:
+    """Standard scores without their noise: the clear terms of a polynomial times `sizes`, and the clear rest."""
+    basis = np.linalg.qr(sizes[:, None] * np.vander(places, min(_TERMS, len(places)), increasing=True))[0]
+    terms = scores @ basis
+    rest = scores - basis @ terms
+    return basis @ np.where(terms**2 > 3, terms, 0.0) + shrunk(rest, rest**2)
 
 
 def _deviance(seen: Floats, expected: Floats) -> Floats:
@@ -232,6 +243,9 @@ class Tilts:
                     self._given[j] = len(correlation)
             elif source.laws:
                 self._draws += _draw_tilts(history, name, row)
+        laws = walker.sources[:, [layout.LAW, layout.SECOND_LAW]]
+        #: The programs of the laws. The kernel writes to a row for each, whether it is tilted or not.
+        self._laws = range(laws[laws > 0].min(), laws.max() + 1) if laws.any() else range(0)
         self.parts: Sequence[Tilt] = [*self._draws, *self._spectra]
         #: Nominal nanoseconds that they add to a life.
         self.cost = sum(25 * tilt.draws + 500 for tilt in self._draws)
@@ -239,9 +253,8 @@ class Tilts:
 
     def tilted(self, groups: Sequence[tuple[int, Sequence[Floats]]], lives: Floats, stream: Stream) -> Tilted:
         """For `lives` that come in groups, each a number of lives with the parameters of every part."""
-        counts, laws = [count for count, _ in groups], [tilt.law for tilt in self._draws]
-        first = min(laws, default=0)
-        rows = np.zeros((len(lives), max(laws, default=-1) + 1 - first, TILT_COLUMNS))
+        counts, first = [count for count, _ in groups], self._laws.start
+        rows = np.zeros((len(lives), len(self._laws), TILT_COLUMNS))
         columns, factors = [], []
         for k, tilt in enumerate(self._draws):
             rows[:, tilt.law - first, :BINS] = np.repeat([tilt.cumulative(each[k]) for _, each in groups], counts, 0)
@@ -254,12 +267,12 @@ class Tilts:
             for k, tilt in enumerate(self._spectra, len(self._draws))
         ]
         nothing = np.empty((len(lives), 0))
-        factors, samples = np.column_stack([nothing, *factors]), np.hstack([nothing, *samples])
-        return Tilted(first, rows.reshape(len(lives), -1), columns, factors, samples, self._given)
+        of_rates, given = np.column_stack([nothing, *factors]), np.hstack([nothing, *samples])
+        return Tilted(first, rows.reshape(len(lives), -1), columns, of_rates, given, self._given)
 
     def sums(self, tilted: Tilted, lives: Floats) -> list[Floats]:
         """Those of each part, once the lives have been walked."""
-        rows = tilted.rows.reshape(len(lives), tilted.rows.shape[1] // TILT_COLUMNS, TILT_COLUMNS)
+        rows = tilted.rows.reshape(len(lives), len(self._laws), TILT_COLUMNS)
         samples = np.split(tilted.samples, np.cumsum([tilt.length for tilt in self._spectra], dtype=int), axis=1)
         of_draws = [tilt.sums(rows[:, tilt.law - tilted.first_law], lives) for tilt in self._draws]
         return of_draws + [tilt.sums(own) for tilt, own in zip(self._spectra, samples, strict=False)]
