@@ -32,6 +32,7 @@ _AXIS_RADII = np.array([3.0, 4.5, 6.0, 9.0])
 _RAY_RADII = np.arange(2.0, 12.0, 0.25)
 _SEARCH_ROUNDS, _STARTS_A_ROUND = 4, 24
 _SAME_POINT = 0.15
+_ROUGH = 1e-3  # the tolerance of design points that only guide sampling
 # A failure this far short of a design point's tangent plane still counts as one of its region.
 _PLANE_SLACK = 0.3
 # Regions this much farther than the nearest, in squared distance, are under 1e-9 of it.
@@ -59,7 +60,7 @@ class Exploration:
         return bool(self.design_points or self.strays.size or self.hidden or (self.descent and self.descent.pf))
 
 
-def explore(pilot: Pilot, *, tolerance: float = 1e-3) -> Exploration:
+def explore(pilot: Pilot, *, tolerance: float = _ROUGH) -> Exploration:
     found = Exploration()
     with suppress(Spent):
         points = _branch_points(pilot, found, tolerance)
@@ -105,6 +106,8 @@ def _iterations(pilot: Pilot, searches: int, fraction: float) -> int:
 
 def _branch_points(pilot: Pilot, found: Exploration, tolerance: float) -> list[DesignPoint]:
     """One linearisation serves all branches; only those that prove curved are searched further."""
+    if tolerance >= _ROUGH and (known := pilot.model.branch_points()) is not None:
+        return known
     d = pilot.dimension
     if pilot.spare() < 2 * d + 2:
         found.dropped = True

@@ -18,6 +18,7 @@ from mcsim.variables.correlation import Correlations
 from mcsim.variables.joint import Joint
 
 if TYPE_CHECKING:
+    from mcsim.design_points import DesignPoint
     from mcsim.runner.budget import Budget
     from mcsim.runner.options import Options
     from mcsim.runner.sampler import Sampler
@@ -131,6 +132,10 @@ class Model(ABC):
     def branches(self, u: Floats) -> Floats:
         """Margins of separate ways to fail, a row each, where a search for design points should look."""
         return self.margins(u)[None]
+
+    def branch_points(self) -> list[DesignPoint] | None:
+        """The design points of the `branches`, if the model knows them without a search."""
+        return None
 
     def assess(self, u: Floats, weights: Floats | None = None) -> tuple[Flags, Tally]:
         """Which columns fail, and a tally for `findings` in which every entry is made by `weighted_sums`.
