@@ -136,7 +136,7 @@ RAYLEIGH = (Weibull(shape=2, scale=70), stats.weibull_min(2, scale=70))
         (lambda damage: 500 - 150 * damage**0.1, 1000, RAYLEIGH, 50),
         (lambda damage: 500 * (1 - damage**4) ** 0.25, 10**9, RAYLEIGH, 2.5),
         (lambda damage: np.where(damage > 0.3, 250, 400), 1000, RAYLEIGH, 7),
-        (lambda damage: 400 - 50 * np.floor(5 * damage), 300, RAYLEIGH, 6),
+        (lambda damage: 400 - 50 * np.floor(5 * damage), 60, RAYLEIGH, 6),
         (lambda damage: 400 * (1 - damage), 10**5, (Uniform(low=0, high=200), stats.uniform(0, 200)), 5),
         (lambda damage: 400 * (1 - damage), 20, (stats.gamma(9, scale=12),) * 2, 6),
         (lambda damage: 400 * (1 - damage), 20, (stats.binom(300, 0.5),) * 2, 4),
