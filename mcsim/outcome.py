@@ -88,7 +88,8 @@ def _with_fixed_errors(result: Estimate, run: Run) -> Estimate:
 
 def full_estimate(run: Run, status: str) -> Estimate:
     sampler, tally, model = run.sampler, run.state.tally, run.sampler.model
-    findings = model.findings(tally, _whole_rate(run)) + sampler.planning + sampler.findings(tally)
+    findings = Findings(warnings=model.warnings) + model.findings(tally, _whole_rate(run))
+    findings += sampler.planning + sampler.findings(tally)
     result = _held_against_bounds(headline_estimate(run, status).including(findings))
     if FAILED_POINTS in tally:
         limited = run.options.max_evaluations or run.budget.interrupted or model.opaque

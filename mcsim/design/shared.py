@@ -7,6 +7,7 @@ A sample that fails at one point fails at every worse one, with the same weight:
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -206,8 +207,10 @@ def _estimates(sampler: Shared, tally: Tally, status: str, budget: Budget) -> li
     options, curve, effective = sampler.options, sampler.rate(tally, tally["curve"]), sampler.effective(tally)
     estimates = []
     for i, point in enumerate(sampler.points):
-        own = Proportion(*(column[i] for column in curve)).widened(point.shortcut_error, options.confidence)
-        warnings = list(point.planning.warnings)
+        fixed = point.model.fixed_errors({"pf": tally["curve"][:, i]}, functools.partial(sampler.rate, tally))
+        own = Proportion(*(column[i] for column in curve))
+        own = own.widened(math.hypot(point.shortcut_error, *fixed.values()), options.confidence)
+        warnings = [*point.model.warnings, *point.planning.warnings]
         is_thorough = not isinstance(point, Importance) or point.thorough
         if not is_thorough:
             own = by_bound(own, tally["samples"], options.confidence, 1 / OWN_SHARE)

@@ -42,7 +42,7 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
     found = explore(pilot, tolerance=1e-6)
     points = _points(pilot, found)
     rows = [_describe(model, point) for point in points]
-    betas, warnings = np.array([point.beta for point in points]), []
+    betas, warnings = np.array([point.beta for point in points]), list(model.warnings)
     if options.method == "sorm":
         warnings += _add_curvatures(pilot, points, rows, betas)
     status = "converged" if points and points[0].converged else "not_converged" if points else "no_design_point"

@@ -170,6 +170,11 @@ class Model(ABC):
         """The model's own estimator for small probabilities, if its structure allows one."""
         return None
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Likely mistakes in the model as it was given. Every result carries them, also FORM's."""
+        return ()
+
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         """Modes, bounds and details for the result.
 

@@ -162,7 +162,7 @@ class LimitState(Model):
         notes = []
         if self.opaque:
             notes.append(f"The function could not be traced, and ran through {self.engine}.")
-        return Findings(tuple(modes), self.bounds, {"engine": self.engine}, tuple(notes), self._warnings())
+        return Findings(tuple(modes), self.bounds, {"engine": self.engine}, tuple(notes))
 
     @functools.cached_property
     def bounds(self) -> tuple[Bound, ...]:
@@ -173,7 +173,8 @@ class LimitState(Model):
 
         return mode_bounds(self.joint, [mode for mode in self.modes if isinstance(mode, Expr)], self.fail_count)
 
-    def _warnings(self) -> tuple[str, ...]:
+    @property
+    def warnings(self) -> tuple[str, ...]:
         warnings = []
         for label, mode in zip(self._labels, self.modes, strict=True):
             if isinstance(mode, BlackBox) and not mode.repeatable:

@@ -1,5 +1,7 @@
 """Parts that touch without being joined."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -55,3 +57,18 @@ def test_errors_name_the_loose_joint_behind_them():
         frame({"C": (3, 0)}, [], {"C": "roller"})
     with pytest.raises(ModelError, match=r"mechanism before any load.*node C lies on member A-B"):
         frame({"C": (3, 0), "D": (3, -3)}, ["DC"], {"D": "pinned"})
+
+
+def test_form_warns_of_a_loose_joint_too():
+    loose = frame({"C": (3, 0), "D": (3, -3)}, ["DC"], {"D": "fixed"})
+    loads = [Load(member=("A", "B"), qy="-w")]
+    model = dataclasses.replace(loose, variables={"w": mcsim.Normal(0.1, 0.03)}, loads=loads)
+    assert "node C lies on member A-B" in mcsim.simulate(model, method="form", seed=1).warnings[0]
+
+
+def test_a_group_may_spell_its_multipliers_differently():
+    def factor(low):
+        loads = [Load(member=("A", "B"), qy=-1, varies=(each, 1), group="live") for each in (0, low)]
+        return dataclasses.replace(frame({}, [], {}), variables={"none": 0.0}, loads=loads).load_factor()
+
+    assert factor("0") == factor("none") == pytest.approx(8 / 6**2 / 2)

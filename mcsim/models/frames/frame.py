@@ -231,6 +231,10 @@ class Frame(Model):
                 waiting, failures = [], 0
         return tally
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._analysis.warnings + self._catalogue.warnings
+
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         return mechanism_findings(self._catalogue, self._describer, tally, rate) + self._own_findings
 
@@ -242,8 +246,7 @@ class Frame(Model):
     def _own_findings(self) -> Findings:
         """What no run changes: the bounds, the drawing and the distribution of the load factor."""
         analysis, details = self._analysis, {"frame": self._describer.frame(self.loads, self._load_rows)}
-        warnings = analysis.warnings + self._catalogue.warnings
-        findings = Findings(bounds=self._catalogue.bounds(), details=details, warnings=warnings)
+        findings = Findings(bounds=self._catalogue.bounds(), details=details)
         count = int(np.clip(_DISTRIBUTION_COST / analysis.solving_cost // 100 * 100, 400, 10_000))
         u = Stream(0, AFTERWARDS).normal(self.joint.dimension, count)
         try:

@@ -40,6 +40,16 @@ def _key(quantity: Any) -> object:
     return (type(quantity), quantity) if isinstance(quantity, str | int | float) else id(quantity)
 
 
+def _spelt_apart(loads: Sequence[Load]) -> set[object]:
+    """The keys of multipliers that must be one, being of one group, but are written differently, as 0 and "0"."""
+    spellings: dict[tuple[object, int], set[object]] = {}
+    for load in loads:
+        if load.group is not None:
+            for side, multiplier in enumerate(load.multipliers or ()):
+                spellings.setdefault((load.group, side), set()).add(_key(multiplier))
+    return {key for keys in spellings.values() if len(keys) > 1 for key in keys}
+
+
 class Quantities:
     def __init__(self, members: Sequence[Member], loads: Sequence[Load], joint: Joint) -> None:
         self.joint = joint
@@ -47,17 +57,20 @@ class Quantities:
         self.given: list[Quantity] = []
         self.graphs: list[Expr] = []
         self._rows: dict[object, int] = {}
+        spelt_apart = _spelt_apart(loads)
         for place, quantity, strength in _stated(members, loads):
             if _key(quantity) not in self._rows:
-                self._rows[_key(quantity)] = self._add(place, quantity)
+                # Named constants keep their own rows where they can, since `at` may give them other values.
+                by_value = isinstance(quantity, Real) or _key(quantity) in spelt_apart
+                self._rows[_key(quantity)] = self._add(place, quantity, by_value)
             graph = self.graphs[self.row(quantity)]
             if strength and graph.is_constant and graph.value < 0:
                 raise ModelError(f"{place} must not be negative, and is {graph.value:g}")
 
-    def _add(self, place: str, quantity: Quantity) -> int:
+    def _add(self, place: str, quantity: Quantity, by_value: bool) -> int:
         graph = to_graph(place, quantity, self.joint.scope)
         row = len(self.graphs)
-        if isinstance(quantity, Real):  # named constants keep their own rows, since `at` may give them other values
+        if by_value and graph.is_constant:
             row = self._rows.setdefault((float, graph.value), row)
         if row == len(self.graphs):
             self.places.append(place)
