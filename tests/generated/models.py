@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from generated import recipes, simulator
+from generated import exceedance_recipes, fatigue_recipes, simulator
 from generated.parts import Draft
 
 #: Each kind's recipe, and whether its failures are rare.
 KINDS = {
-    "exceedance": (recipes.exceedance, False),
-    "spectrum": (recipes.spectrum, False),
-    "counted": (recipes.counted, False),
-    "crack": (recipes.crack, False),
-    "rare_exceedance": (recipes.rare_exceedance, True),
-    "rare_spectrum": (recipes.spectrum, True),
-    "rare_counted": (recipes.counted, True),
-    "rare_crack": (recipes.crack, True),
+    "exceedance": (exceedance_recipes.exceedance, False),
+    "spectrum": (fatigue_recipes.spectrum, False),
+    "counted": (fatigue_recipes.counted, False),
+    "crack": (fatigue_recipes.crack, False),
+    "rare_exceedance": (exceedance_recipes.rare_exceedance, True),
+    "rare_spectrum": (fatigue_recipes.spectrum, True),
+    "rare_counted": (fatigue_recipes.counted, True),
+    "rare_crack": (fatigue_recipes.crack, True),
 }
 _TURNS = [*KINDS, "exceedance", "counted", "exceedance", "rare_exceedance", "exceedance", "counted"]
 #: (time, force)

@@ -215,6 +215,10 @@ def rough(d):
     return {"type": "gaussian", "std": _size(d, 35), "correlation": form | {"time": d.life / times}}
 
 
+JUMPING = (blocks, renewal, pulses, lasting_pulses)
+CONTINUOUS = (traffic, record, smooth, oscillator)
+
+
 # Terms in t. Each lies between 0 and about 1.
 
 
