@@ -99,7 +99,8 @@ def _relatives(seed, case, route):
     if split := _split(case.model):
         yield "split", split, "auto"
     if not case.plan.rare:
-        yield "rare-event method", case.model, "conditional" if "exceedance" in case.model else "importance"
+        whole_lives = "exceedance" in case.model or route == "histories"
+        yield "rare-event method", case.model, "conditional" if whole_lives else "importance"
     table = case.model.get("fatigue", {})
     if (
         "stress" in table
