@@ -25,6 +25,7 @@ _DRAWS_A_COMPONENT = 48
 #: So much of pf may be left where the proposal seldom draws.
 _NEGLIGIBLE_SHARE = 5e-4
 _NUMBERS_AT_ONCE = 1 << 22
+_MANY_DIMENSIONS = 16
 _NARROWEST = 1e-6
 
 
@@ -52,13 +53,24 @@ def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
     regions, anchors = _starts(pilot, found)
     fit, regions = _adapted(pilot, found, regions, anchors)
     with suppress(Spent):
-        candidates = [] if pilot.cut_short else found.hidden + tails(pilot, regions.means[regions.shares.argmax()])
+        candidates = [] if pilot.cut_short else found.hidden + _tails(pilot, found, regions)
         if candidates and (missed := _missed(pilot, fit, _evenly(candidates))).shares.size:
             regions = Proposal.joining((fit.pf, regions), (1.0, missed))
             anchors = Proposal.joining((1.0, anchors), (0.5, _even(missed)))
             has_hidden = bool(found.hidden) and missed.shares.sum() > 0.01 * fit.pf
             fit = replace(_adapted(pilot, found, regions, anchors)[0], has_hidden=has_hidden)
     return replace(fit, thorough=not (pilot.cut_short or found.dropped))
+
+
+def _tails(pilot: Pilot, found: Exploration, regions: Proposal) -> list[Proposal]:
+    """About the main region; in many dimensions, where its mean is noisy, about a point on the margin's slope."""
+    main = regions.shares.argmax()
+    centre, variance = regions.means[main], max(float(np.median(regions.variances[main])), 1.0)
+    if found.slope is not None and found.descent is not None and found.descent.pf and len(centre) >= _MANY_DIMENSIONS:
+        along = found.slope * (found.slope @ found.descent.failed).mean()
+        if along @ along > 1:
+            centre = along
+    return tails(pilot, centre, variance)
 
 
 def _even(mixture: Proposal) -> Proposal:
@@ -94,7 +106,7 @@ def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Propo
                 count = max(count, min(2 * count, pilot.spare() // _MOST_ROUNDS))
             if fit.reliable and fit.relative_variance > 0.7 * previous.relative_variance:
                 break
-            regions = _refitted(regions, u, weights)
+            regions = _refitted(regions, u, weights, found.slope)
     return fit, regions
 
 
@@ -151,7 +163,7 @@ def _defended(regions: Proposal, anchors: Proposal) -> Proposal:
     return Proposal.joining((1.0, central), (_EVEN_SHARE, anchors), (fitted, wide_twins), (fitted, narrow_ones))
 
 
-def _refitted(regions: Proposal, u: Floats, weights: Floats) -> Proposal:
+def _refitted(regions: Proposal, u: Floats, weights: Floats, slope: Floats | None) -> Proposal:
     """One weighted step of expectation-maximisation, which lowers the cross-entropy to the law of failures."""
     member = replace(regions, variances=np.maximum(regions.variances, 1)).responsibilities(u)
     member *= weights / weights.sum()
@@ -167,18 +179,25 @@ def _refitted(regions: Proposal, u: Floats, weights: Floats) -> Proposal:
     trust = 1 / (1 + 20 * np.sum((weights / weights.sum()) ** 2))
     old = regions.only(kept)
     shares = trust * mass[kept] / mass[kept].sum() + (1 - trust) * old.shares
-    means, variances = _shrunk(means, variances, effective, old.means, old.variances)
+    means, variances = _shrunk(means, variances, effective, old.means, old.variances, slope)
     shaped = list(old.shapes)  # these stay as they are
     means[shaped], variances[shaped] = old.means[shaped], 1
     return Proposal(shares / shares.sum(), means, variances, old.shapes)
 
 
 def _shrunk(
-    means: Floats, variances: Floats, effective: Floats, old_means: Floats, old_variances: Floats
+    means: Floats, variances: Floats, effective: Floats, old_means: Floats, old_variances: Floats, slope: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Keep only the changes that stand out from sampling noise, which in many dimensions would ruin the weights."""
+    """Keep only the changes that stand out from sampling noise, which in many dimensions would ruin the weights.
+
+    A move along the margin's `slope` is judged as one number, since it may be too small to show in any coordinate.
+    """
     size = effective[:, None]
-    new_means = old_means + _signal(means - old_means, np.maximum(variances, old_variances) / size)
+    noise = np.maximum(variances, old_variances) / size
+    if slope is not None and len(slope) >= _MANY_DIMENSIONS:
+        along = (means - old_means) @ slope
+        old_means = old_means + np.outer(np.where(along**2 > 4 * noise @ slope**2, along, 0), slope)
+    new_means = old_means + _signal(means - old_means, noise)
     change, noise = np.log(variances / old_variances) + 1 / size, np.full_like(variances, 3) / size
     common = np.median(change, axis=1, keepdims=True)
     common *= (means.shape[1] >= 8) & (common**2 > 12 * noise[:, :1] / means.shape[1])
@@ -205,7 +224,7 @@ def _starts(pilot: Pilot, found: Exploration) -> tuple[Proposal, Proposal]:
     means = [point.u for point in found.design_points]
     clusters: list[tuple[Floats, Floats]] = []
     with suppress(Spent):
-        clusters = _clusters(_settled(pilot, found), np.reshape(means, (-1, d)))
+        clusters = _clusters(_settled(pilot, found), np.reshape(means, (-1, d)), found.slope)
     if not clusters and (found.strays.size or (found.descent is not None and not means)):
         failed = found.descent.failed if found.descent is not None and not found.strays.size else found.strays
         clusters = [(point, np.ones(d)) for point in leaders(failed, 4).T]
@@ -251,7 +270,7 @@ def _settled(pilot: Pilot, found: Exploration) -> Floats:
     return states[_WARM_UP:]
 
 
-def _clusters(states: Floats, known: Floats) -> list[tuple[Floats, Floats]]:
+def _clusters(states: Floats, known: Floats, slope: Floats | None) -> list[tuple[Floats, Floats]]:
     """(mean, variance) of each group of chains that lies away from the `known` centres, and of all together."""
     centres, squares = states.mean(axis=0).T, (states**2).mean(axis=0).T
     count, d = centres.shape
@@ -272,7 +291,7 @@ def _clusters(states: Floats, known: Floats) -> list[tuple[Floats, Floats]]:
     sizes = member.sum(axis=1)
     means = member @ centres / sizes[:, None]
     variances = np.maximum(member @ squares / sizes[:, None] - means**2, _NARROWEST)
-    shrunk_means, variances = _shrunk(means, variances, sizes, np.zeros_like(means), np.ones_like(means))
+    shrunk_means, variances = _shrunk(means, variances, sizes, np.zeros_like(means), np.ones_like(means), slope)
     # A small group in few dimensions is better known than shrinking would allow.
     means = np.where((d / sizes < 8)[:, None] & (np.arange(len(sizes)) > 0)[:, None], means, shrunk_means)
     return list(zip(means, variances, strict=True))

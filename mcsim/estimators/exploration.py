@@ -46,6 +46,8 @@ class Exploration:
     #: Design points of branches that do not bound the whole failure region there.
     side_points: list[DesignPoint] = field(default_factory=list)
     descent: Descent | None = None
+    #: The direction in which a margin of one branch falls at the origin.
+    slope: Floats | None = None
     #: Failed points, a column each, that lie beyond no design point's tangent plane.
     strays: Floats = field(default_factory=lambda: np.empty((0, 0)))
     #: For a system with more corners than are listed as design points, a component that covers them.
@@ -122,6 +124,8 @@ def _branch_points(pilot: Pilot, found: Exploration, tolerance: float) -> list[D
     branch = np.argsort(np.abs(betas))[: np.isfinite(betas).sum()]
     if not branch.size:
         return []
+    if len(betas) == 1:
+        found.slope = normals[:, 0]
     guesses = normals[:, branch] * np.clip(betas[branch], -FARTHEST, FARTHEST)
     # On a plane the margin is zero at the guess, and a step aside does not change it.
     aside = np.sin(np.arange(1, d + 1) ** 2)[:, None]

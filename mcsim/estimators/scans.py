@@ -87,12 +87,12 @@ def _plane(pilot: Pilot, base: Floats, row: int, level: float, is_step: bool) ->
     return normal, float(normal @ point)
 
 
-def tails(pilot: Pilot, centre: Floats) -> list[Proposal]:
+def tails(pilot: Pilot, centre: Floats, variance: float) -> list[Proposal]:
     """Components for failures that have one variable far out, and the others less far than at `centre`.
 
     A sum of skewed loads fails so, all the way from every load being high to one being huge. With u[i] = t, the
     others are drawn back in proportion to the margin gained. A component is offered where that point lies much nearer
-    the origin than the law about `centre` expects.
+    the origin than the law about `centre`, of the given variance, expects.
     """
     d, square = len(centre), float(centre @ centre)
     if d < 2 or square < 1 or pilot.spare() < d * len(_TAIL_LEVELS):
@@ -112,7 +112,7 @@ def tails(pilot: Pilot, centre: Floats) -> list[Proposal]:
     for side in (offsets < -3, offsets > 3):
         own = np.where(side, distances, np.inf)
         for i in np.flatnonzero(np.isfinite(own).any(axis=1)):
-            mean, variances = kept[i, own[i].argmin()] * centre, np.ones(d)
+            mean, variances = kept[i, own[i].argmin()] * centre, np.full(d, variance)
             mean[i], variances[i] = _TAIL_LEVELS[own[i].argmin()], 1.5
             components.append(Proposal(np.ones(1), mean[None], variances[None]))
     return components

@@ -16,8 +16,6 @@ from mcsim.expressions.tables import Table
 _REACH = 8.5
 _MOST_JUMPS, _LARGEST_JUMPS = 16, 4
 _LADDER = np.array([-6.0, -5, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6])
-#: Through these alone a corner keeps its slopes, which searches follow.
-_PLAIN = ("linear", "minimum", "maximum", "absolute")
 _SIGMOIDS = ("tanh", "arctan", "erf", "erfc", "ndtr")
 
 
@@ -40,7 +38,8 @@ def switches_of(margins: Sequence[Expr], laws: Sequence[Expr]) -> tuple[list[Swi
     shared = share_equal_nodes([*margins, *laws])
     roots, order = shared[: len(margins)], walk(shared[: len(margins)])
     in_laws = {id(node) for node in walk(shared[len(margins) :])}
-    bent = {id(node) for node in walk([arg for node in order if node.op not in _PLAIN for arg in node.args])}
+    bent = {id(node) for node in walk([arg for node in order if _bends(node) for arg in node.args])}
+    signs = _signs(roots, order)
     switches: list[Switch] = []
     within: dict[int, int] = {}
     for node in order:
@@ -48,7 +47,7 @@ def switches_of(margins: Sequence[Expr], laws: Sequence[Expr]) -> tuple[list[Swi
         for arg in node.args:
             bits |= within[id(arg)]
         if node.op == "table" or id(node) not in in_laws:
-            for graph, levels, kind in _own_switches(node, id(node) in bent):
+            for graph, levels, kind in _own_switches(node, id(node) in bent, 1 in signs[id(node)]):
                 switches.append(Switch(graph, levels, kind, bits))
                 bits |= 1 << (len(switches) - 1)
         within[id(node)] = bits
@@ -56,21 +55,40 @@ def switches_of(margins: Sequence[Expr], laws: Sequence[Expr]) -> tuple[list[Swi
     return switches, sorted({within[id(node)] for node in terms if within[id(node)].bit_count() > 1}, key=int.bit_count)
 
 
-def _own_switches(node: Expr, is_bent: bool) -> list[tuple[Expr, Sequence[float], str]]:
-    """(graph, levels, kind) for a node; it is bent if its value passes through more than sums and extremes."""
+def _bends(node: Expr) -> bool:
+    """Whether it can hide its arguments' slopes from a search. Sums and extremes do not, but a clip does."""
+    if node.op in ("minimum", "maximum"):
+        return any(arg.is_constant for arg in node.args)
+    return node.op not in ("linear", "absolute")
+
+
+def _signs(roots: Sequence[Expr], order: Sequence[Expr]) -> dict[int, set[int]]:
+    """The signs with which each node can enter the roots."""
+    signs: dict[int, set[int]] = {id(node): set() for node in order} | {id(root): {1} for root in roots}
+    for node in reversed(order):
+        for i, arg in enumerate(node.args):
+            if node.op == "linear":
+                signs[id(arg)] |= {sign if node.value[1 + i] > 0 else -sign for sign in signs[id(node)]}
+            else:
+                signs[id(arg)] |= signs[id(node)] if node.op in ("minimum", "maximum") else {-1, 1}
+    return signs
+
+
+def _own_switches(node: Expr, is_bent: bool, is_added: bool) -> list[tuple[Expr, Sequence[float], str]]:
+    """(graph, levels, kind) for a node, which may lie within one that bends, or add to the margin."""
     op, args = node.op, node.args
     if op == "table":
         return [(args[0], _jumps(node.value).tolist(), "jump")] if node.value.stepped else []
     if op in ("less", "less_equal"):
         return [(args[0] - args[1], [0.0], "step")]
-    if op in ("minimum", "maximum") and (is_bent or args[0].is_constant or args[1].is_constant):
+    if op in ("minimum", "maximum") and (is_bent or _bends(node)):
         return [(args[0] - args[1], [0.0], "step")]
     if op == "floor":
         usual = float(evaluate(args[0], dict.fromkeys(inputs_of(node), 0.0)))
         return [(args[0], [math.floor(usual) + k for k in (-1, 0, 1, 2, 3)], "step")] if math.isfinite(usual) else []
     if op in _SIGMOIDS or (op == "exp" and is_bent and args[0].op != "log"):
         return [(args[0], [0.0], "step")]
-    if is_bent and (op == "absolute" or (op == "multiply" and args[0] is args[1])):
+    if (op == "absolute" and is_added) or (op == "multiply" and args[0] is args[1] and is_bent and is_added):
         return [(args[0], [0.0], "peak")]
     if op == "divide" and not args[1].is_constant:  # a pole, from either side
         return [(args[1], [0.0], "peak"), (args[1], [0.0], "step")]
