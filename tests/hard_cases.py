@@ -190,3 +190,97 @@ def counts():
 def three_unequal_regions():
     model = LimitState("min(4.6 - x1, (4.4 + x2) * 1e6, 1e-6 * (22 - x3**2))", normals(3))
     return model, 1 - (1 - tail(4.6)) * (1 - tail(4.4)) * (1 - 2 * tail(np.sqrt(22)))
+
+
+def accidents(count, chance):
+    return {f"e{i}": mcsim.Empirical([0, 1], weights=[1 - chance, chance]) for i in range(1, count + 1)}
+
+
+@case
+def accidents_with_one_that_protects():
+    model = LimitState(f"5.5 - {total(20)} / sqrt(20) - 4 * (1 - e1) * e2 * e3 * e4", normals(20) | accidents(4, 0.01))
+    chance = 0.99 * 0.01**3
+    return model, chance * tail(1.5) + (1 - chance) * tail(5.5)
+
+
+@case
+def threshold_on_an_accidental_load():
+    g = f"where(e1 * e2 * y > 3, -1, 5.5 - {total(20)} / sqrt(20))"
+    return LimitState(g, normals(20) | accidents(2, 0.005) | {"y": Normal(0, 1)}), 0.005**2 * tail(3) + tail(5.5)
+
+
+@case
+def product_of_ramps():
+    g = f"min(5.5 - {total(20)} / sqrt(20), 1 - 30 * max(a - 3.2, 0) * max(b - 3.2, 0))"
+    pf = over_normal(lambda u: tail(3.2 + 1 / (30 * (u - 3.2))), 3.2001) + tail(5.5)
+    return LimitState(g, normals(20) | {"a": Normal(0, 1), "b": Normal(0, 1)}), pf
+
+
+@case
+def steep_logistic():
+    g = f"6 - {total(20)} / sqrt(20) - 5 / (1 + exp(-60 * (a + b - 8)))"
+    pf = over_normal(lambda u: tail(6 - 5 * special.expit(60 * (np.sqrt(2) * u - 8))))
+    return LimitState(g, normals(20) | {"a": Normal(0, 1), "b": Normal(0, 1)}), pf
+
+
+@case
+def undamped_pole():
+    model = LimitState(f"5.5 - {total(10)} / sqrt(10) - 0.001 / (w - 0.8)", normals(10) | {"w": Normal(1, 0.05)})
+    return model, over_normal(lambda u: tail(5.5 - 0.001 / (0.05 * u + 0.2 + 1e-12)))
+
+
+@case
+def resonance_of_stiffness_and_mass():
+    """The band is curved in normal space. P(k / m < r) is that of the normal number k - r m."""
+    variables = normals(10) | {"k": Normal(4e6, 3e5), "m": Normal(1e4, 8e2)}
+    model = LimitState(f"5.5 - {total(10)} / sqrt(10) - 0.01 / hypot(1 - 250 * m / k, 0.002)", variables)
+    edges = np.linspace(100, 1200, 400_001)
+    masses = np.diff(special.ndtr((edges * 1e4 - 4e6) / np.hypot(3e5, edges * 8e2)))
+    return model, masses @ tail(5.5 - 0.01 / np.hypot(1 - 500 / (edges[1:] + edges[:-1]), 0.002))
+
+
+@case
+def resonance_that_scales_the_load():
+    model = LimitState("6 - x1 * (1 + 0.01 / hypot(w - 0.8, 0.001))", {"x1": Normal(0, 1), "w": Normal(1, 0.04)})
+    return model, over_normal(lambda u: tail(6 / (1 + 0.01 / np.hypot(0.2 + 0.04 * u, 0.001))))
+
+
+@case
+def resonance_after_an_accident():
+    g = f"6 - {total(10)} / sqrt(10) - 5 * e1 * exp(-((w - 3) / 0.01)**2)"
+    pf = over_normal(lambda u: tail(6 - 5 * np.exp(-(((u - 3) / 0.01) ** 2))))
+    return LimitState(g, normals(10) | accidents(1, 0.001) | {"w": Normal(0, 1)}), 0.001 * pf + 0.999 * tail(6)
+
+
+@case
+def accident_to_a_strong_mode():
+    """The mode in small units has the least margin at the medians, with or without the accident."""
+    modes = {"small": "1e-6 * (5.5 - x1)", "strong": f"9 - {total(20)} / sqrt(20) + x1 / sqrt(20) - 7 * e1 * e2"}
+    pf = 1e-6 * tail(2 / np.sqrt(19 / 20)) + tail(5.5)
+    return LimitState(modes, normals(20) | accidents(2, 0.001)), pf
+
+
+@case
+def two_of_three_with_accidents():
+    modes = {f"m{i}": f"4.2 - x{i} - 4 * e{i} * e{i + 3}" for i in (1, 2, 3)}
+    each = 0.005**2 * tail(0.2) + (1 - 0.005**2) * tail(4.2)
+    return LimitState(modes, normals(3) | accidents(6, 0.005), fail_count=2), stats.binom.sf(1, 3, each)
+
+
+@case
+def three_of_sixty():
+    model = LimitState({name: f"3.7 - {name}" for name in normals(60)}, normals(60), fail_count=3)
+    return model, stats.binom.sf(2, 60, tail(3.7))
+
+
+@case
+def many_curved_modes():
+    """Linearised at the medians, every mode seems far safer than it is."""
+    loads = {f"q{i}": mcsim.Gumbel(loc=10, scale=1 + i % 3 / 20) for i in range(80)}
+    pf = sum(stats.gumbel_r.sf(30, 10, 1 + i % 3 / 20) for i in range(80))
+    return LimitState({name: f"30 - {name}" for name in loads}, loads), pf
+
+
+@case
+def a_hundred_counts():
+    return LimitState(f"65 - {total(100)}", dict.fromkeys(normals(100), stats.poisson(0.3))), stats.poisson.sf(64, 30)

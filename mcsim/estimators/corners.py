@@ -24,7 +24,8 @@ def corners(modes: list[DesignPoint], together: int) -> list[DesignPoint]:
     modes = sorted(modes, key=lambda point: point.beta)
     while math.comb(len(modes), together) > _MOST_COMBINATIONS:
         modes.pop()
-    found = [u for chosen in itertools.combinations(modes, together) if (u := _corner(chosen)) is not None]
+    sets = [each for each in itertools.combinations(modes, together) if len({p.branch for p in each}) == together]
+    found = [u for chosen in sets if (u := _corner(chosen)) is not None]
     points = [DesignPoint(u, u / np.linalg.norm(u), -1, converged=False) for u in found]
     return sorted(points, key=lambda point: point.beta)
 

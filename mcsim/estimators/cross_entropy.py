@@ -24,7 +24,7 @@ _MOST_ROUNDS, _FEWEST_FAILURES = 6, 500
 _DRAWS_A_COMPONENT = 48
 #: So much of pf may be left where the proposal seldom draws.
 _NEGLIGIBLE_SHARE = 5e-4
-_NUMBERS_AT_ONCE = 1 << 22
+_NUMBERS_AT_ONCE = 1 << 24
 _MANY_DIMENSIONS = 16
 _NARROWEST = 1e-6
 
@@ -81,18 +81,19 @@ def _evenly(components: list[Proposal]) -> Proposal:
     return Proposal.joining(*((1.0, component) for component in components))
 
 
-def _draws(pilot: Pilot, mixture: Proposal, least: int) -> int:
-    """Enough to judge each component, as far as the work and the memory allow."""
-    count = len(mixture.shares)
-    wanted = count if pilot.model.opaque else count + 2 * pilot.dimension
-    affordable = pilot.spare(pilot.cost + 4 * mixture.cost) // _MOST_ROUNDS
-    return max(least, min(_DRAWS_A_COMPONENT * wanted, affordable, 8 * _NUMBERS_AT_ONCE // (count + pilot.dimension)))
+def _draws(pilot: Pilot, mixture: Proposal, least: int) -> tuple[int, int]:
+    """Enough to judge each component, and the most that the work and the memory allow."""
+    count, d = len(mixture.shares), pilot.dimension
+    most = min(pilot.spare(pilot.cost + 4 * mixture.cost) // _MOST_ROUNDS, _NUMBERS_AT_ONCE // (count + d))
+    wanted = _DRAWS_A_COMPONENT * (count if pilot.model.opaque else count + 2 * d)
+    return max(least, min(wanted, most)), max(least, most)
 
 
 def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Proposal) -> tuple[Fit, Proposal]:
     """The fit, and the regions within its proposal."""
     guess = math.exp(-float((anchors.means**2).sum(axis=1).min()) / 2) / 10
-    fit, count = Fit(_defended(regions, anchors), guess, math.inf, False), _draws(pilot, anchors, pilot.part(0.06))
+    fit = Fit(_defended(regions, anchors), guess, math.inf, False)
+    count, most = _draws(pilot, anchors, pilot.part(0.06))
     with suppress(Spent):
         for _ in range(_MOST_ROUNDS if count >= 100 else 0):
             proposal = _defended(regions, anchors)
@@ -102,9 +103,11 @@ def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Propo
             if not weights.sum() > 0:
                 continue
             previous, fit = fit, _judged(proposal, weights, count, found)
-            if len(weights) < _FEWEST_FAILURES and not fit.reliable:
-                count = max(count, min(2 * count, pilot.spare() // _MOST_ROUNDS))
-            if fit.reliable and fit.relative_variance > 0.7 * previous.relative_variance:
+            # With few effective failures for each region, the shares are noise. More draws soon mend that.
+            wanted = np.clip(4 * len(regions.shares), 40, 400) * fit.relative_variance
+            if count < min(wanted, most) and (fit.reliable or len(weights) < _FEWEST_FAILURES):
+                count = min(2 * count, most)
+            elif fit.reliable and fit.relative_variance > 0.7 * previous.relative_variance:
                 break
             regions = _refitted(regions, u, weights, found.slope)
     return fit, regions
@@ -112,7 +115,7 @@ def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Propo
 
 def _missed(pilot: Pilot, fit: Fit, candidates: Proposal) -> Proposal:
     """The candidates that find failures where the fit seldom draws. Their shares are the probabilities of those."""
-    count = _draws(pilot, candidates, min(pilot.part(0.1), 4 * _DRAWS_A_COMPONENT * len(candidates.shares)))
+    count, _ = _draws(pilot, candidates, min(pilot.part(0.1), 4 * _DRAWS_A_COMPONENT * len(candidates.shares)))
     u = candidates.draw(pilot.stream, count)
     u = u[:, pilot.margins(u) <= 0]
     weights = fit.proposal.weights(u)

@@ -18,7 +18,7 @@ from mcsim.expressions.switches import Switch
 #: Sets of events by their numbers, a row each, filled up with -1.
 Sets = NDArray[np.intp]
 
-# How far beyond its level a step is entered, and to what tolerance.
+# A step is entered by this much, and a peak stopped short of, so that a pole is seen from both sides.
 _INSIDE, _TOLERANCE = 1e-6, 1e-7
 _MOST_PROJECTIONS = 20
 _SEARCHED_TOGETHER = 24
@@ -124,7 +124,8 @@ class Events:
         """
         normals, rows = self.normals[sets], self._rows[sets]
         overlaps = np.abs(normals @ normals.swapaxes(1, 2))
-        least = np.where(self.kinds[sets] == "peak", -np.inf, 0.0)[:, :, None]
+        is_peak = (self.kinds[sets] == "peak")[:, :, None]
+        least, inside = np.where(is_peak, -np.inf, 0.0), np.where(is_peak, -_INSIDE, _INSIDE)
         u = points.swapaxes(0, 1).copy()
         for is_curved in (False, True) if (rows >= 0).any() else (False,):
             active = np.arange(len(sets))
@@ -133,7 +134,7 @@ class Events:
                 if is_curved:
                     true = -self._values(u[active], rows[active]) / self._slopes[sets[active], None]
                     gaps = np.where((rows[active, :, None] >= 0) & np.isfinite(true), np.clip(true, -2, 2), gaps)
-                gaps = np.maximum(gaps + _INSIDE, least[active])
+                gaps = np.maximum(gaps + inside[active], least[active])
                 pulling = np.abs(gaps) > _TOLERANCE
                 u[active] += normals[active].swapaxes(1, 2) @ (gaps / np.maximum(overlaps[active] @ pulling, 1))
                 if not (active := active[pulling.any(axis=(1, 2))]).size:

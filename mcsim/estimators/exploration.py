@@ -91,12 +91,7 @@ def _search_behind_events(pilot: Pilot, found: Exploration, modes: list[DesignPo
     hidden = HiddenSearch(pilot, nearest, leaders(found.strays, _SCANNED_STRAYS))
     regions = hidden.regions()
     found.dropped |= not hidden.complete
-    own = [
-        DesignPoint(region.u, region.u / np.linalg.norm(region.u), region.branch, converged=False)
-        for region in regions
-        if region.branch >= 0 and region.u.any()
-    ]
-    if own and pilot.model.branches_to_fail > 1:
+    if pilot.model.branches_to_fail > 1 and (own := hidden.mode_points(regions)):
         _add(pilot, found, own)
         _add_corners(pilot, found, modes + own)
     found.hidden = hidden.components([region for region in regions if region.branch < 0])

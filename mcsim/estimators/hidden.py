@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import search_each
+from mcsim.design_points import DesignPoint, search_each
 from mcsim.estimators.events import Event, Events, Sets, events_of
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.proposal import Band, Jumps, Proposal, orthonormal
@@ -25,7 +25,7 @@ from mcsim.models.limit_state import LimitState
 #: Regions this much farther than the nearest, in squared distance, are under 1e-5 of it.
 _IRRELEVANT = 24.0
 _INDEX_IF_NONE = 10.0
-_TRIES, _MOST_TRIED = 32, 2048
+_TRIES, _MOST_TRIED, _LARGEST_TRIED = 32, 2048, 40
 _ITERATIONS, _USUAL_ITERATIONS = 12, 4
 _MANY_SETS, _MOST_REGIONS = 8, 400
 _DEPTH = 0.5
@@ -84,10 +84,10 @@ class HiddenSearch:
 
     def regions(self) -> list[Region]:
         """Nearest first. Sets that the graph names are searched first, and the rest as far as the work allows."""
-        if not self._list:
-            return []
         pilot, events = self._pilot, self._events
         named, tried = self._sets()
+        if not named + tried:
+            return []
         sets = _padded(named + tried)
         order = np.argsort(self._promise(np.zeros((pilot.dimension, len(sets))), sets), kind="stable")
         order = order[events.squared_distances(sets[order]) < self._limit]
@@ -95,9 +95,10 @@ class HiddenSearch:
         is_due = (order < len(named)) & ((events.kinds[sets[order, 0]] != "jump") | ((sets[order] >= 0).sum(1) > 1))
         affordable = pilot.spare(pilot.cost + events.cost) // (_USUAL_ITERATIONS * (2 * pilot.dimension + 8))
         if not pilot.model.opaque:
-            order = np.concatenate([order[is_due], order[~is_due]])
+            order = np.concatenate([order[is_due], order[~is_due][:_MOST_REGIONS]])
             self.complete = bool(is_due.sum() <= affordable)
         sets, regions = sets[order[:affordable]], []
+        sets = sets[np.argsort((sets >= 0).sum(axis=1), kind="stable")]  # a batch costs as its longest set does
         batch = max(_NUMBERS_AT_ONCE // (2 * pilot.dimension * (pilot.dimension + len(self._list))), 1)
         for start in range(0, len(sets), batch):
             regions += self._searched(sets[start : start + batch])
@@ -121,11 +122,15 @@ class HiddenSearch:
                 draws = generator.random((len(own), 2))
                 share = (0.9, 0.7, 0.5)[k % 3]
                 tried.append([each[int(y * len(each))] for each, (x, y) in zip(own, draws, strict=True) if x < share])
-        tried = [generator.permutation(each).tolist() for each in tried if len(each) > 1]
+        tried = [generator.permutation(each)[:_LARGEST_TRIED].tolist() for each in tried if len(each) > 1]
         cost = sum(map(len, tried)) + len(tried)
         few = tried[:: math.ceil(2 * cost / max(self._pilot.spare(self._pilot.cost + self._events.cost), 1)) or 1]
         others = {tuple(sorted(each)) for each in self._pruned(few) + few if len(each) > 1}
-        return named, sorted(others - set(named))
+        return self._within_reach(named), self._within_reach(sorted(others - set(named)))
+
+    def _within_reach(self, sets: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+        """A quick and generous test, since events that are alike cost less together than apart."""
+        return [each for each in sets if np.sum(self._events.betas[list(each)] ** 2) < 3 * self._limit]
 
     def _pruned(self, sets: list[list[int]]) -> list[list[int]]:
         """Each set without the events that cost more than they bring, judged at a random point."""
@@ -194,6 +199,16 @@ class HiddenSearch:
             for k, i in enumerate(which)
             if fails[k] or branch[i] >= 0
         ]
+
+    def mode_points(self, regions: Sequence[Region]) -> list[DesignPoint]:
+        """A point well within each region in which one mode fails, unless some of its events are enough for that."""
+        points, seen = [], list[tuple[int, set[int]]]()
+        for u, _, events, branch in regions:
+            if branch >= 0 and u.any() and not any(k == branch and fewer <= set(events) for k, fewer in seen):
+                seen.append((branch, set(events)))
+                within = u + _DEPTH * (self._events.kinds[events] != "peak") @ self._events.normals[events]
+                points.append(DesignPoint(within, within / np.linalg.norm(within), branch, converged=False))
+        return points
 
     def components(self, regions: Sequence[Region]) -> list[Proposal]:
         """Laws that cover the distinct regions: as narrow as each is across its events, and ever wider."""
