@@ -12,6 +12,7 @@ import openturns as ot
 import pytest
 
 import mcsim
+from generated_systems import system
 from hard_cases import HARD_CASES
 from harness import CASES, duration
 from peers import openturns_event
@@ -20,6 +21,7 @@ from support import reference
 RARE = sorted(f"rare/{path.stem}" for path in (CASES / "rare").glob("*.toml"))
 SEEDS, HARD_SEEDS, PEER_RUNS = 200, 50, 20
 TARGET = 0.01
+SYSTEMS = range(1000, 1100)
 
 
 class Study(NamedTuple):
@@ -64,6 +66,26 @@ def test_coverage_on_hard_cases(figure):
         )
     figure(f"coverage over the hard cases, at a cov of 0.05: {np.mean(coverages):.1%}")
     assert np.mean(coverages) >= 0.92
+
+
+@pytest.mark.parametrize("traced", [True, False])
+def test_generated_systems(figure, traced):
+    """An answer is wrong if it lies four standard errors from the truth. Untraced functions are reported only."""
+    covered, modes, errors, unwarned = [], [], [], []
+    for seed in SYSTEMS:
+        made = system(seed, traced=traced)
+        run = mcsim.simulate(made.model, target_cov=0.05, max_seconds=60, seed=seed, n_jobs=1, sensitivities=False)
+        covered.append(run.ci[0] <= made.pf <= run.ci[1])
+        modes += [mode.interval[0] <= pf <= mode.interval[1] for mode, pf in zip(run.modes, made.modes, strict=True)]
+        errors.append((abs(run.pf / made.pf - 1), made.name))
+        if abs(run.pf - made.pf) > 4 * run.std_error and not run.warnings:
+            unwarned.append(made.name)
+    figure(
+        f"{len(SYSTEMS)} generated systems, {'as text' if traced else 'untraced'}: {np.mean(covered):.0%} cover, and "
+        f"{np.mean(modes):.1%} of {len(modes)} modes; worst error {max(errors)[0]:.0%} ({max(errors)[1]}); "
+        f"{len(unwarned)} wrong without a warning {unwarned}"
+    )
+    assert not traced or (np.mean(covered) >= 0.88 and np.mean(modes) >= 0.92 and not unwarned)
 
 
 def run_blocks(algorithm, blocks, size):

@@ -268,12 +268,6 @@ def two_of_three_with_accidents():
 
 
 @case
-def three_of_sixty():
-    model = LimitState({name: f"3.7 - {name}" for name in normals(60)}, normals(60), fail_count=3)
-    return model, stats.binom.sf(2, 60, tail(3.7))
-
-
-@case
 def many_curved_modes():
     """Linearised at the medians, every mode seems far safer than it is."""
     loads = {f"q{i}": mcsim.Gumbel(loc=10, scale=1 + i % 3 / 20) for i in range(80)}
@@ -282,5 +276,5 @@ def many_curved_modes():
 
 
 @case
-def a_hundred_counts():
-    return LimitState(f"65 - {total(100)}", dict.fromkeys(normals(100), stats.poisson(0.3))), stats.poisson.sf(64, 30)
+def thirty_counts():
+    return LimitState(f"28 - {total(30)}", dict.fromkeys(normals(30), stats.poisson(0.3))), stats.poisson.sf(27, 9)

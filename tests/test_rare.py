@@ -8,10 +8,11 @@ import pytest
 from scipy import special, stats
 
 import mcsim
-from hard_cases import HARD_CASES, normals
+from generated_systems import KINDS, system, untraced
+from hard_cases import HARD_CASES, accidents, normals, tail, total
 from mcsim import LimitState, ModelError, Normal
 from mcsim.cli.main import main
-from mcsim.estimators.proposal import Proposal
+from mcsim.estimators.proposal import Band, Jumps, Proposal
 from mcsim.stream import Stream
 from support import CASES, assert_near, reference
 
@@ -38,6 +39,79 @@ def test_hard_cases(name):
     result = run(model, target_cov=0.03)
     assert result.status == "converged"
     assert_near(result, pf)
+
+
+@pytest.mark.parametrize("seed", range(2 * len(KINDS)))
+def test_generated_systems(seed):
+    made = system(seed)
+    result = run(made.model, target_cov=0.08, sensitivities=False)
+    assert result.status == "converged"
+    assert_near(result, made.pf)
+
+
+SMOOTH = f"5 - {total(10)} / sqrt(10)"
+
+
+@pytest.mark.parametrize(
+    ("effect", "chance"),
+    [
+        ("e1 * e2 * e3 * e4", 0.05**4),
+        ("(a > 2.7) * (b < -2.7)", tail(2.7) ** 2),
+        ("(a + b > 6)", tail(6 / math.sqrt(2))),
+        ("(abs(a - 4) < 0.05)", tail(3.95) - tail(4.05)),
+    ],
+)
+def test_events_within_an_untraced_function(effect, chance):
+    variables = normals(10) | accidents(4, 0.05) | {"a": Normal(0, 1), "b": Normal(0, 1)}
+    model = LimitState(untraced(f"{SMOOTH} - 4 * {effect}"), variables)
+    assert model.opaque
+    assert_near(run(model, target_cov=0.05), chance * tail(1) + (1 - chance) * tail(5))
+
+
+def test_resonance_within_an_untraced_function():
+    traced, pf = HARD_CASES["resonance_that_scales_the_load"]()
+    assert_near(run(LimitState(untraced(traced.g), traced.variables), target_cov=0.05), pf)
+
+
+@pytest.mark.parametrize("method", ["subset", "form"])
+def test_methods_that_miss_a_region_say_so(method):
+    model = LimitState(f"{SMOOTH} - 6 * (abs(a - 2) < 1e-5)", normals(10) | {"a": Normal(0, 1)})
+    pf = tail(5) + (tail(2 - 1e-5) - tail(2 + 1e-5)) * tail(-1)
+    if method == "form":
+        assert "may be missing" in run(model, method=method).warnings[0]
+    else:
+        result = run(model, method=method, target_cov=0.1)
+        assert result.status != "converged" and result.warnings and result.ci[0] <= pf <= result.ci[1]
+
+
+def test_dropped_design_points_are_not_thorough(monkeypatch):
+    monkeypatch.setattr("mcsim.estimators.exploration._MOST_DESIGN_POINTS", 10)
+    model, pf = HARD_CASES["sixty_in_series"]()
+    result = run(model, method="importance", target_cov=0.2)
+    assert result.status == "not_converged" and "not complete" in result.warnings[0] and pf <= result.ci[1]
+
+
+@pytest.mark.parametrize(("count", "fail_count", "step"), [(40, 2, 0.0), (30, 1, 0.1)])
+def test_intervals_of_modes_cover(count, fail_count, step):
+    betas = 4.2 + step * np.arange(count)
+    modes = {name: f"{beta} - {name}" for name, beta in zip(normals(count), betas, strict=True)}
+    model, covered = LimitState(modes, normals(count), fail_count=fail_count), []
+    for seed in range(3):
+        found = run(model, target_cov=0.1, seed=seed, sensitivities=False).modes
+        covered += [mode.interval[0] <= pf <= mode.interval[1] for mode, pf in zip(found, tail(betas), strict=True)]
+        assert all(mode.pf > 0 for mode in found)
+    assert np.mean(covered) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / len(covered))
+
+
+@pytest.mark.parametrize("method", SAMPLING)
+def test_any_budget_gives_an_honest_interval(method):
+    """At 99.9 %, so that a miss among so many runs is a fault."""
+    for name in ("three_unequal_regions", "steep_second_region_40", "resonance_after_an_accident"):
+        traced, pf = HARD_CASES[name]()
+        blind = LimitState(untraced(traced.g), traced.variables) if "resonance" in name else traced
+        for limit in ({"max_evaluations": 100}, {"max_evaluations": 1000}, {"max_evaluations": 3000}, {"samples": 30}):
+            result = run(blind, method=method, confidence=0.999, **limit)
+            assert result.ci[0] <= pf <= result.ci[1] and result.warnings
 
 
 @pytest.mark.parametrize(
@@ -140,6 +214,21 @@ def test_proposal_weights_against_scipy():
     density = sum(share * stats.multivariate_normal(mean, variance).pdf(u.T) for share, mean, variance in parts)
     weights = proposal.weights(u)
     np.testing.assert_allclose(weights, stats.norm.pdf(u).prod(axis=0) / density, rtol=1e-11)
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
+
+
+def test_shaped_components_against_scipy():
+    mean, normal, directions = np.array([0.5, -1, 0]), np.array([0.6, 0, 0.8]), np.eye(3)[:2]
+    band = Proposal.single(mean, Band.of(normal[None], np.array([0.1])))
+    jumps = Proposal.single(mean, Jumps(directions, np.array([2.0, 3.0]), np.array([0.2, 0.4]), 0.5))
+    proposal = Proposal.joining((1, band), (1, jumps), (1, Proposal.single(np.zeros(3))))
+    u = proposal.draw(Stream(1), 20_000)
+    x, own = u - mean[:, None], stats.norm.pdf(u).prod(axis=0)
+    narrow = stats.multivariate_normal(mean, np.eye(3) - 0.99 * np.outer(normal, normal)).pdf(u.T)
+    first = 0.8 * stats.norm.pdf(x[0]) + 0.2 * stats.norm.pdf(x[0], 2, 0.5)
+    second = 0.6 * stats.norm.pdf(x[1]) + 0.4 * stats.norm.pdf(x[1], 3, 0.5)
+    weights = proposal.weights(u)
+    np.testing.assert_allclose(weights, 3 * own / (narrow + first * second * stats.norm.pdf(x[2]) + own), rtol=1e-10)
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
 
 
