@@ -80,14 +80,14 @@ def test_methods_that_miss_a_region_say_so(method):
     if method == "form":
         assert "may be missing" in run(model, method=method).warnings[0]
     else:
-        result = run(model, method=method, target_cov=0.1)
+        result = run(model, method=method, target_cov=0.1, max_evaluations=10**6)
         assert result.status != "converged" and result.warnings and result.ci[0] <= pf <= result.ci[1]
 
 
 def test_dropped_design_points_are_not_thorough(monkeypatch):
     monkeypatch.setattr("mcsim.estimators.exploration._MOST_DESIGN_POINTS", 10)
     model, pf = HARD_CASES["sixty_in_series"]()
-    result = run(model, method="importance", target_cov=0.2)
+    result = run(model, method="importance", samples=5000)
     assert result.status == "not_converged" and "not complete" in result.warnings[0] and pf <= result.ci[1]
 
 

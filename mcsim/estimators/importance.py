@@ -27,6 +27,7 @@ COMMON_PF = 0.2
 SMALLEST_PF = 1e-140
 #: The share of plain samples after a search that was not thorough, since the upper limit then rests on them.
 _PLAIN_SHARE = 0.25
+_SAMPLES_A_REGION = 300
 NOTHING_FOUND = "the pilot found no failure, and only crude sampling then gives an upper limit"
 OUT_OF_RANGE = f"the failures that the pilot found have a probability below {SMALLEST_PF:g}, too small to weigh"
 
@@ -54,10 +55,12 @@ def importance_sampler(model: Model, options: Options, found: Exploration, fit: 
     # A run that has not yet met its large weights underrates its variance, so the pilot's figure sets a least size.
     target = options.goal_cov
     least = 0.7 * (fit.relative_variance - 1) / target**2 if target and math.isfinite(fit.relative_variance) else 0
+    count = len(found.design_points)
+    if not model.opaque:  # every mode needs failures of its own, where they come cheap
+        least = max(least, min(_SAMPLES_A_REGION * (count + len(found.side_points)), 1e8 / model.margin_cost))
     warnings = []
     if fit.thorough and not fit.reliable:
         warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
-    count = len(found.design_points)
     note = (
         f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
     )

@@ -15,7 +15,7 @@ from mcsim.estimators.proposal import Proposal
 _REACH = 7.0
 FEWEST_LEVELS, _MOST_LEVELS = 32, 2048
 _MOST_DIPS = 32
-_ZOOMS, _ZOOM = 7, np.linspace(-1.25, 1.25, 11)
+_ZOOM, _FINEST, _ZOOM_EVALUATIONS = np.linspace(-1.25, 1.25, 11), 1e-4, 80
 _TAIL_LEVELS = np.array([-6.5, -5.5, -4.5, -3.5, -2.5, 2.5, 3.5, 4.5, 5.5, 6.5])
 _NUMBERS_AT_ONCE = 1 << 21
 
@@ -51,19 +51,20 @@ def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -
     for side in (grid[1:-1] < 0, grid[1:-1] >= 0):  # the deepest on either side
         own = scores * side
         seen += [(i, own[i].argmax()) for i in np.flatnonzero(own.any(axis=1))]
-    seen = sorted(seen, key=lambda place: -scores[place])[: min(_MOST_DIPS, pilot.part(0.2) // (_ZOOMS * len(_ZOOM)))]
+    seen = sorted(seen, key=lambda place: -scores[place])[: min(_MOST_DIPS, pilot.part(0.2) // _ZOOM_EVALUATIONS)]
     if not seen:
         return []
     which, cell = np.array(seen).T
     rows, levels, deepest, width = rows[which], grid[cell + 1], depths[which, cell], grid[1] - grid[0]
     is_trough = np.zeros(len(rows), dtype=bool)
-    for _ in range(_ZOOMS):
+    while width > _FINEST:
         margins = _along(pilot, base, rows, levels[:, None] + width * _ZOOM)
         depths = _depths(margins)
         levels, width = levels + width * _ZOOM[1 + depths.argmax(axis=1)], width / 4
         deepest = np.maximum(deepest, depths.max(axis=1))
         is_trough |= margins.min(axis=1) < np.minimum(margins[:, 0], margins[:, -1])
     is_step = depths.max(axis=1) > 0.05 * deepest
+    levels += is_step * width * np.sign(margins[:, 0] - margins[:, -1])  # clear of the edge, on its low side
     # The rest are mere corners, which hide nothing.
     planes = [_plane(pilot, base, rows[i], levels[i], is_step[i]) for i in np.flatnonzero(is_step | is_trough)]
     if np.count_nonzero(is_step) > 1:  # they may all be one step that lies aslant

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, evaluate, inputs_of, rebuild, substitute, symbol
+from mcsim.expressions.graph import Expr, evaluate, rebuild, symbol
 from mcsim_kernels.tape import TABLE_CELLS, TABLE_DEGREE, TABLE_REACH
 
 CELL_EDGES = np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_CELLS + 1)
@@ -143,12 +143,3 @@ def tabulated(function: Callable[..., Expr], x: Expr, *parameters: Expr) -> Expr
 def _shared_table(function: Callable[..., Expr], *parameters: float) -> Table:
     graph = function(symbol("x"), *(Expr("constant", value=value) for value in parameters))
     return Table.of_function(lambda x: evaluate(graph, {"x": x}))
-
-
-def tabulated_graph(function: Callable[[Expr], Expr], x: Expr) -> Expr:
-    """function(x), as a table of its own unless it depends on other inputs too."""
-    name = "table argument"
-    graph = function(symbol(name))
-    if inputs_of(graph) - {name}:
-        return substitute(graph, {name: x})
-    return Table.of_function(lambda points: evaluate(graph, {name: points}), stepped=True).at(x)
