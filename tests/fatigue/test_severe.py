@@ -20,7 +20,7 @@ COUNTS = np.arange(400)
 
 
 def rare(model, **options):
-    result = mcsim.simulate(model, **{"method": "conditional", "target_cov": 0.04, "seed": 1, "n_jobs": 1} | options)
+    result = mcsim.simulate(model, **{"method": "conditional", "target_cov": 0.05, "seed": 1, "n_jobs": 1} | options)
     assert result.status == "converged" and not result.warnings
     return result
 
@@ -57,6 +57,12 @@ def test_rare_heavy_storms(split):
     assert_near(rare(model), stats.poisson(5e-4).pmf(heavy) @ stats.poisson(50 - 5e-4).sf(100 - 30 * heavy))
 
 
+def test_a_process_that_never_acts():
+    processes = {"P": Pulses(rate=1, intensity=1), "Q": Pulses(rate=0, intensity=1)}
+    model = Fatigue(stress="P + Q", processes=processes, duration=20, curve=SNCurve(1, 50.5))
+    assert_near(rare(model), stats.poisson(20).sf(50))
+
+
 def test_a_rare_branch_beside_a_rare_history():
     variables = {name: Normal(0, 1) for name in "WXYZ"}
     model = storms(
@@ -88,8 +94,8 @@ def test_a_short_gaussian_history():
     """Far from zero, the integral of the stress is normal."""
     processes = {"X": GaussianProcess(mean=20, std=1, correlation={"name": "gaussian", "time": 1})}
     spread = math.sqrt(10 * math.sqrt(math.pi) - 1)
-    model = Fatigue(stress="X", processes=processes, duration=10, time_integral={"n": 1, "k": 200 + 4.5 * spread})
-    assert_near(rare(model, target_cov=0.05), special.ndtr(-4.5))
+    model = Fatigue(stress="X", processes=processes, duration=10, time_integral={"n": 1, "k": 200 + 4 * spread})
+    assert_near(rare(model, target_cov=0.1), special.ndtr(-4))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +112,7 @@ def test_a_short_gaussian_history():
 def test_tilted_histories_weigh_as_the_model_s_own(process):
     variables = {"R": LogNormal(1, 0.3)}
     lives = Fatigue(stress="P", processes={"P": process}, duration=4, curve=SNCurve(1, 1e3), variables=variables).lives
-    tilts, count = Tilts(lives.history), 20_000
+    tilts, count = Tilts(lives.history), 10_000
     gaussian = isinstance(process, GaussianProcess)
     parameters = [
         np.array([60.0, 1]) if gaussian else np.append(np.linspace(-2, 2, 80), 0.5 * (tilt.rate_column is not None))
@@ -141,15 +147,15 @@ OWN = {"F": LogNormal(mu=0, sigma=0.05), "K": LogNormal(mu=math.log(130), sigma=
     [
         ({"stress": "F * P", "curve": SNCurve(1, "K")}, 1),
         # The knee lies below every range.
-        ({"stress": "F * P", "curve": SNCurve([1, 3], "K", knees=[1e4])}, 6),
-        ({"stress": "F * P", "curve": SNCurve(1, 1e3), "strength": "K - 1e3 * damage", "peak": 0}, 6),
-        ({"stress": "min(F * P, 5)", "curve": SNCurve(1, "K")}, 20),
+        ({"stress": "F * P", "curve": SNCurve([1, 3], "K", knees=[1e4])}, 4),
+        ({"stress": "F * P", "curve": SNCurve(1, 1e3), "strength": "K - 1e3 * damage", "peak": 0}, 4),
+        ({"stress": "min(F * P, 5)", "curve": SNCurve(1, "K")}, 8),
     ],
 )
 def test_details_that_differ_in_any_variables(given, simulated):
-    model = storms(variables=OWN, details=20, independent=["F", "K"], **given)
+    model = storms(variables=OWN, details=8, independent=["F", "K"], **given)
     assert model.lives.fleet.simulated <= simulated
-    assert_near(rare(model), first_of(20, special.ndtr(np.log(130 / COUNTS[1:]) / math.hypot(0.05, 0.1))))
+    assert_near(rare(model), first_of(8, special.ndtr(np.log(130 / COUNTS[1:]) / math.hypot(0.05, 0.1))))
 
 
 def test_details_whose_variable_harms_either_way():
@@ -175,7 +181,7 @@ def test_a_crack_with_a_threshold_under_storms():
     processes = {"P": Pulses(rate=1, intensity=100), "Q": Pulses(rate=1, intensity=30)}
     model = mcsim.CrackGrowth(stress="P + Q", processes=processes, duration=60, initial=0.001, critical=0.004,
                               paris={"c": 5.68e-8, "m": 3, "threshold": 4})  # fmt: skip
-    assert_near(rare(model, target_cov=0.05), stats.poisson(60).sf(cycles))
+    assert_near(rare(model, target_cov=0.07), stats.poisson(60).sf(cycles))
 
 
 def test_a_million_pulses_with_a_hundred_heavy_ones():

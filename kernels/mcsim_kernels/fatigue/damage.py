@@ -6,7 +6,7 @@ or a hazard grows much, is halved: down to one point, and then to parts of the s
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -114,7 +114,8 @@ def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: 
     """Follow the life that the walker has begun; False at a NaN."""
     work, stack, saved, ranges, means = space[_REVERSALS], space[_STACK], space[_SAVED], space[_RANGES], space[_MEANS]
     times, values, duration = w.points[TIMES], w.points[VALUES], w.life[DURATION]
-    depth, start, count = np.int64(0), np.int64(0), np.int64(0)
+    depth, count = np.int64(0), 0
+    start: Any = np.int64(0)  # not a literal, which would compile its callees twice
     # The span is a number of points, or a fraction of what is `left` of the way to the next point.
     time = level = span = left = peaks_seen = 0.0
     closed, one = detail[FIRST_DAMAGE], np.float64(1.0)

@@ -65,7 +65,6 @@ class SimulatedLives(Lives):
     """Each life's history is walked from its start to its end. A cycle of it stands for `weight` cycles."""
 
     fleet: SharedHistory
-    route: str | None = None
 
     def __init__(self, model: LifeModel, history: History, extra: Findings, weight: float = 1.0) -> None:
         self.model, self.history, self._extra, self._weight = model, history, extra, weight
@@ -209,9 +208,7 @@ class RepeatedLives(SimulatedLives):
             # The life falls from long to none as a peak nears the first strength. A search needs to see that coming.
             peaks = lot.details[:, detail.PEAK] if rule.peaks == detail.ONE_PEAK else twice[:, HIGHEST]
             spare = self.resistance.unit * (lot.details[:, column] - peaks)
-            margins = np.where(
-                (margins > 0) & (spare <= 0), margins, np.where(life > 0, np.minimum(margins, spare), spare)
-            )
+            margins = np.where(spare > 0, np.minimum(margins, spare), margins)
         return np.array([margins, log_life, overloaded, np.zeros(len(life))])
 
     def typical(self) -> tuple[Floats, Floats]:

@@ -84,7 +84,7 @@ class DrawTilt(Tilt):
     size = BINS + 1
 
     def __init__(self, law: int, draws: float, rate_column: int | None, kind: int) -> None:
-        self.law, self.rate_column, self.kind, self.draws = law, rate_column, kind, max(draws, 1e-300)
+        self.law, self.rate_column, self.kind, self.draws = law, rate_column, kind, max(draws, 1e-30)
 
     def _normalised(self, parameters: Floats) -> Floats:
         return parameters[:BINS] - math.log(_CHANCES @ np.exp(parameters[:BINS]))
