@@ -14,14 +14,14 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
+from mcsim.design_points import nearest_of_each_branch
 from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, minimum, where
 from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import linear_form
 from mcsim.models.fatigue.fleet import Fleet
-from mcsim.models.fatigue.graphs import at_medians, exp, is_zero, log_of
+from mcsim.models.fatigue.graphs import Point, at_medians, exp, is_zero, log_of
 from mcsim.models.fatigue.loads import Load
 from mcsim.models.fatigue.overload import Peaks
-from mcsim.models.fatigue.sums import shape_direction
 from mcsim.statistics.estimate import Bound, Findings
 from mcsim.statistics.tally import Rate, Tally
 from mcsim.stream import AFTERWARDS, Stream
@@ -153,7 +153,10 @@ class FormulaLives(Lives):
     def __init__(self, model: LifeModel, load: Load, extra: Findings | None = None) -> None:
         self._model, self._load, self._extra, self.error = model, load, extra or Findings(), load.error
         self._peaks = model.overloads(load)
-        self._branches, self._graphs = self._build()
+        self._has_many_shapes = load.has_many_shapes(model.law, model.log_initial_scale)
+        if self._has_many_shapes:
+            self._load = dataclasses.replace(load, anchor=self._rough_design_point())
+        self._branches, self._graphs = self._build(self._load)
         self.inputs = all_inputs(model.joint, self._graphs)
         self.program = Program(self._graphs, self.inputs)
         shortcuts = [load.shortcut, load.spectrum.shortcut]
@@ -190,9 +193,19 @@ class FormulaLives(Lives):
     def branches(self, u: Floats) -> Floats:
         return self._branch_program(self.fleet.weakest(u))[: len(self._branches)]
 
-    def _build(self) -> tuple[list[Expr], list[Expr]]:
+    def _rough_design_point(self) -> Point:
+        """The likeliest failure of one detail, with a law of three moments for the damage sum."""
+        branches = self._build(dataclasses.replace(self._load, draws=None, poisson=False, cumulants=(1.0, 1.0)))[0]
+        inputs = all_inputs(self._model.joint, branches)
+        program = Program(branches, inputs)
+        found = [point.u for point in nearest_of_each_branch(program, len(inputs)).values()]
+        if not found or not program(np.zeros((len(inputs), 1))).min() > 0:
+            return {}
+        return dict(zip(inputs, np.clip(min(found, key=lambda u: u @ u), -6, 6), strict=True))
+
+    def _build(self, load: Load) -> tuple[list[Expr], list[Expr]]:
         """The margins of the ways to fail, and the graphs of `Outcomes` as far as the model has them."""
-        course = self._model.course(self._load, self._peaks, self._model.steps)
+        course = self._model.course(load, self._peaks, self._model.steps)
         gap = MARGIN_SCALE * course.log_gap
         margins, log_life = list(course.margins), where(gap > 0, math.inf, course.log_life)
         if not (gap.is_constant and gap.value < 0):
@@ -254,7 +267,7 @@ class FormulaLives(Lives):
         moments = load.moments(model.law, load.lifted(model.law, model.log_initial_scale))
         cov, skew = map(at_medians, moments.cov_and_skew)
         lead, warnings = "a few large cycles decide the damage sum", []
-        if cov > _FEW_CYCLES_COV / 2 and skew > 0.5 and not (load.is_independent and shape_direction(moments)[1]):
+        if cov > _FEW_CYCLES_COV / 2 and skew > 0.5 and (self._has_many_shapes or not load.is_independent):
             warnings.append(f"{lead}, so its tail is only approximate")
         if cov > _FEW_CYCLES_COV and isinstance(self._peaks, Peaks):
             warnings.append(f"{lead}, but the peaks meet a strength that falls evenly, so pf is only approximate")

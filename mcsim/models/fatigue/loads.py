@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,7 +36,7 @@ from mcsim.models.fatigue.overload import with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.range_laws import law_spectrum
 from mcsim.models.fatigue.spectra import MERGED, Blocks, Spectrum, block_spectrum, condensed, scaled_spectrum
-from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, tabulated_excess
+from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, shape_direction, tabulated_excess
 from mcsim.variables.law import Law
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
@@ -66,6 +66,8 @@ class Load:
     cumulants: tuple[float, float] | None = None
     #: Whether the cycles are independent, and their number follows Poisson's law.
     poisson: bool = False
+    #: Where in u the law of a sum of independent cycles must be most exact.
+    anchor: Point = field(default_factory=dict)
     #: The relative standard error of a mean damage that was itself simulated.
     error: float = 0.0
     warnings: tuple[str, ...] = ()
@@ -106,6 +108,10 @@ class Load:
     def cov_and_skew(self, law: PowerLaw, log_scale: Expr = ZERO) -> tuple[Expr, Expr]:
         return self.moments(law, log_scale).cov_and_skew
 
+    def has_many_shapes(self, law: PowerLaw, log_scale: Expr) -> bool:
+        """Whether the variables change the law of a sum of independent cycles in more than one way."""
+        return self.is_independent and not shape_direction(self.moments(law, log_scale), self.anchor)[1]
+
     def excess(self, law: PowerLaw, log_scale: Expr, fineness: int) -> Expr:
         """By what fraction the life's damage exceeds its mean."""
         if not self.scatters:
@@ -125,7 +131,7 @@ class Load:
         cov, skew = map(at_medians, moments.cov_and_skew)
         level = fineness if cov > _WIDE or skew > _LOPSIDED else fineness - 1
         if self.is_independent and level >= 0:
-            excess = tabulated_excess(moments, exact, level)
+            excess = tabulated_excess(moments, exact, self.anchor, level)
         else:
             excess = fitted_excess(moments)
         return where(self.log_gap(law, log_scale) > 0, 0.0, excess)

@@ -50,11 +50,12 @@ def fitted_excess(moments: Moments) -> Expr:
     return cov * (exp(variance**0.5 * symbol(SUM_INPUT) - variance / 2) - 1) / y
 
 
-def shape_direction(moments: Moments) -> tuple[dict[str, float], bool]:
-    """The direction of u in which the skewness changes most, empty if it is fixed; and whether no other matters."""
+def shape_direction(moments: Moments, anchor: Point) -> tuple[dict[str, float], bool]:
+    """Where the skewness changes most from the anchor, empty if it is fixed; and whether no other direction matters."""
     if not (names := sorted(inputs_of(*moments))):
         return {}, True
-    probes = 2 * np.random.default_rng(0).standard_normal((len(names), 1, 1, _PROBES))
+    probes = 1.5 * np.random.default_rng(0).standard_normal((len(names), 1, 1, _PROBES))
+    probes += np.reshape([anchor.get(name, 0.0) for name in names], (-1, 1, 1, 1))
     steps = np.eye(len(names))[:, None, :, None] * np.array([0.25, -0.25])[:, None, None]
     skew = moments.cumulant / maximum(moments.variance, 1e-100) ** 1.5
     ahead, behind = np.arcsinh(1e3 * evaluate(skew, dict(zip(names, probes + steps, strict=True))))
@@ -64,8 +65,8 @@ def shape_direction(moments: Moments) -> tuple[dict[str, float], bool]:
     return dict(zip(names, directions[:, 0], strict=True)), bool(sizes[1:].sum() < 0.05 * sizes[0])
 
 
-def tabulated_excess(moments: Moments, exact: Callable[[Point, Floats], Floats], fineness: int) -> Expr:
-    """The `exact` law, tabulated at points along the `shape_direction`. Each sample keeps its own mean and variance.
+def tabulated_excess(moments: Moments, exact: Callable[[Point, Floats], Floats], anchor: Point, fineness: int) -> Expr:
+    """The `exact` law, tabulated along the `shape_direction` through the anchor. A sample keeps its mean and variance.
 
     Tables hold (ln(sum / mean) - centre) / width. That is about standard normal for a sum of many cycles, and counts in
     units of one cycle's damage where fewer than about ten are expected; so it changes little from point to point.
@@ -73,10 +74,11 @@ def tabulated_excess(moments: Moments, exact: Callable[[Point, Floats], Floats],
     variance = maximum(moments.variance, 1e-100)
     centre = apply("log", 1 + (10 * variance) ** 4) / 4
     width = (variance * exp(-centre)) ** 0.5
-    normal, direction = clip(symbol(SUM_INPUT), 0.01 - _REACH, _REACH - 0.01), shape_direction(moments)[0]
+    normal, direction = clip(symbol(SUM_INPUT), 0.01 - _REACH, _REACH - 0.01), shape_direction(moments, anchor)[0]
+    anchor_level = sum(weight * anchor.get(name, 0.0) for name, weight in direction.items())
 
     def quantiles(level: float) -> Floats:
-        point = {name: level * weight for name, weight in direction.items()}
+        point = {name: anchor.get(name, 0.0) + (level - anchor_level) * weight for name, weight in direction.items()}
         logs = np.log1p(np.maximum(exact(point, _NORMALS), 1e-9 - 1))
         return np.nan_to_num((logs - value_at(centre, point)) / value_at(width, point))
 
