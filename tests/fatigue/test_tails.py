@@ -302,3 +302,21 @@ def test_units_change_nothing():
     u = np.random.default_rng(1).standard_normal((3, 50))
     for usual, extreme in zip(models(1.0, 1.0), models(1e6, 1e-3), strict=True):
         assert extreme.margins(u) == pytest.approx(usual.margins(u), abs=1e-4)
+
+
+def test_one_cycle_of_a_law_with_a_random_shape():
+    # Hardly ever do two cycles pass the cut-off, so one alone must exceed the capacity.
+    variables = {"B": log_normal(1, 0.05), "H": Normal(1.1, 0.03)}
+    model = Fatigue(
+        ranges=Weibull(shape="H", scale="B"), cycles=200, curve=SNCurve(3, 1.5 * 12**3, cutoff=12), variables=variables
+    )
+    u, weights = np.polynomial.hermite_e.hermegauss(20)
+    given = 200 * np.exp(-((12 * 1.5 ** (1 / 3) / np.exp(0.05 * u)) ** (1.1 + 0.03 * u[:, None])))
+    assert_near(run(model), weights @ given @ weights / (2 * math.pi))
+
+
+def test_a_sum_whose_shape_changes_in_several_ways_warns():
+    variables = {"B": log_normal(1, 0.1), "M": Normal(3, 0.1)}
+    curve = SNCurve("M", 500, cutoff=2)
+    result = run(Fatigue(ranges=Weibull(shape=1.2, scale="B"), cycles=101, curve=curve, variables=variables), 0.1)
+    assert any("only approximate" in warning for warning in result.warnings)

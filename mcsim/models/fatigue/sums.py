@@ -100,7 +100,8 @@ def _between_rows(rows: Sequence[Floats], place: Expr, normal: Expr) -> Expr:
     The rows lie end to end in one table, so that their number costs a sample nothing.
     """
     spacing = 32.0 / (len(rows) * len(_STANDARD))
-    table = broken_line(spacing * np.arange(len(rows) * len(_STANDARD)), np.concatenate(rows), _REACH)
+    values = np.concatenate(rows)
+    table = broken_line(np.arange(len(values), dtype=float) * spacing, values, _REACH)
     row = apply("floor", place)
 
     def normal_at(column: Expr) -> Expr:
@@ -122,9 +123,9 @@ def exact_excess(terms: Floats, counts: Floats, normals: Floats, *, poisson: boo
     if not 0 < (mean := counts @ terms) < math.inf:
         return np.full(len(normals), -1.0)
     shares = counts / counts.sum()
-    draws = counts.sum() if poisson else max(round(counts.sum()), 1)
+    draws = float(counts.sum() if poisson else max(round(counts.sum()), 1))
     terms = terms * (counts.sum() / mean / draws)
-    least = 0.0 if poisson else terms.min()
+    least = 0.0 if poisson else float(terms.min())
     terms = terms - least
     order = np.argsort(-terms)
     cap = terms[order][np.argmax(draws * np.cumsum(shares[order]) > _LEAST_CHANCE / 10)]
@@ -140,7 +141,7 @@ def exact_excess(terms: Floats, counts: Floats, normals: Floats, *, poisson: boo
         below, above = finer_sums < window.exact_below, sums >= window.exact_below
         sums, beyond = np.append(finer_sums[below], sums[above]), np.append(finer_beyond[below], beyond[above])
     # Rounding grows with the mean over the standard deviation. Beyond it the last slope is kept.
-    noise = _LEAST_CHANCE * max(1.0, 0.1 * (shares @ terms) * draws / (window.std + cap))
+    noise = _LEAST_CHANCE * max(1.0, 0.1 * float(shares @ terms) * draws / (window.std + cap))
     beyond = np.maximum.accumulate(beyond[::-1])[::-1]
     known = (beyond > noise) & (beyond < 1 - noise)
     levels, sums = -special.ndtri(beyond[known]), sums[known]
@@ -153,7 +154,7 @@ class _Window:
 
     def __init__(self, terms: Floats, shares: Floats, draws: float, poisson: bool, cap: float) -> None:
         self._terms, self._shares, self._draws, self._poisson = np.minimum(terms, cap), shares, draws, poisson
-        mean = shares @ self._terms
+        mean = float(shares @ self._terms)
         self.std = math.sqrt(draws * (shares @ (self._terms if poisson else self._terms - mean) ** 2))
         # By Bernstein's inequality no sum lies below `low`.
         low, high = max((draws - 35) * mean - 10 * self.std, 0.0), draws * mean + 12 * self.std + 6 * cap
