@@ -305,6 +305,18 @@ def _fill_rough(w: Walker, j: int, count: int) -> None:
             out[k] = held[i]
 
 
+@linked(INTEGER, INTEGER)
+def passes_unrefined(w: Walker, count: int) -> int:
+    """1 if the walk's chunk is an even grid that needs no further point. It then counts as given out."""
+    time, clock, margin = w.points[0, count - 1], w.registers[0, count - 1], 2.0 * _NUDGE * w.life[DURATION]
+    if w.status[STRAIGHT] or w.status[PARTS] > 1 or w.status[END_OF_SWITCHES] > FIRST_GAUGE:
+        return 0
+    if count <= w.status[FEWEST_PARTS] or _next_mark(w, w.registers[0, 0] - margin)[0] <= clock + margin:
+        return 0
+    _list(w, 0, time, clock, 0.0)
+    return 1
+
+
 @linked(NOTHING, INTEGER)
 def hold_chunk(w: Walker, count: int) -> None:
     """Keep the walk's chunk, for `refine_chunk` to give out until status[HELD_POINTS] is 0."""

@@ -34,7 +34,7 @@ from mcsim_kernels.histories.layout import (
     run_program,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, VECTOR, linked
-from mcsim_kernels.histories.refining import hold_chunk, refine_chunk
+from mcsim_kernels.histories.refining import hold_chunk, passes_unrefined, refine_chunk
 from mcsim_kernels.histories.vectors import LANES, below, least, lesser, load, splat, store
 from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
@@ -208,8 +208,8 @@ def _first_at_most(y: Floats, level: float) -> int:
     return at + lowest_set_bit(~below(splat(level), load(y, at)))
 
 
-@linked(NOTHING, INTEGER, VECTOR)
-def _search_points(w: Walker, count: int, found: Floats) -> None:
+@linked(NOTHING, INTEGER, INTEGER, VECTOR)
+def _search_points(w: Walker, count: int, uneven: int, found: Floats) -> None:
     y, t = w.registers[w.programs[EXPRESSION, RESULT]], w.points[0]
     last, end = splat(y[count - 1]), splat(t[count - 1])
     for i in range(count, count + 4 * LANES, LANES):
@@ -228,7 +228,7 @@ def _search_points(w: Walker, count: int, found: Floats) -> None:
         at = _first_at_most(y, 0.0)
         back = y[at] / (y[at] - y[at - 1]) if at and t[at] > t[at - 1] and w.status[SLOPED] else 0.0
         found[FIRST] = t[at] - back * (t[at] - t[at - 1]) if 0.0 < back <= 1.0 else t[at]
-    if w.status[CURVED] and (w.status[CORNERED] or w.status[UNEVEN] or w.status[ROUGH]):
+    if w.status[CURVED] and (w.status[CORNERED] or uneven or w.status[ROUGH]):
         _search_uneven(w, count, found)
     elif w.status[CURVED]:
         _search_even(w, count, found)
@@ -243,11 +243,14 @@ def search_chunk(w: Walker, count: int, found: Floats) -> None:
     The chunk's times stay as they are, but the registers may not.
     """
     if not w.status[REFINED]:
-        _search_points(w, count, found)
+        _search_points(w, count, w.status[UNEVEN], found)
+        return
+    if passes_unrefined(w, count):
+        _search_points(w, count, np.int64(0), found)
         return
     hold_chunk(w, count)
     while w.status[HELD_POINTS] and not math.isnan(found[LEAST]):
-        _search_points(w, refine_chunk(w), found)
+        _search_points(w, refine_chunk(w), w.status[UNEVEN], found)
     w.status[ENDED] = w.status[HELD_LAST]
     for i in range(uint64(count)):
         w.points[0, i] = w.points[HELD_TIMES, i]
