@@ -58,7 +58,11 @@ class HiddenSearch:
         self._list = events_of(switches, inputs, math.sqrt(self._limit))
         bases = [pilot.stream.normal(pilot.dimension) if nearest is None else nearest]
         if is_blind:
-            self._scan(bases + list(strays.T), len(switches), pilot.part(0.5 if model.opaque else 0.05))
+            self._scan(
+                bases + list(strays.T),
+                len(switches),
+                min(pilot.part(0.5 if model.opaque else 0.05), pilot.spare() // 2),
+            )
         else:  # only for a trough that no single term shows
             self._scan(bases, len(switches), 0)
         if is_blind or model.branches_to_fail > 1:  # any of them may act together

@@ -64,6 +64,8 @@ def importance_sampler(model: Model, options: Options, found: Exploration, fit: 
     note = (
         f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
     )
+    if model.opaque:
+        note += " With no graph to read, it can miss a narrow band or a coincidence of many thresholds."
     proposal, own_share = fit.proposal, OWN_SHARE
     if not fit.thorough:
         plain = Proposal.single(np.zeros(proposal.means.shape[1]))

@@ -18,7 +18,7 @@ from mcsim.stream import PILOT, Stream
 HANDLING_COST = 4.0
 _WORK = 6e8
 _FEWEST, _MOST = 20_000, 120_000
-_FEWEST_OPAQUE = 3000
+_FEWEST_OPAQUE, _FEWEST_A_VARIABLE = 3000, 800
 _SPARE_WORK, _SPARE_OPAQUE = 4e9, 4
 _FIRST_OPAQUE_CALL = 8
 
@@ -53,7 +53,7 @@ class Pilot:
         #: The evaluations that its stages divide among them.
         self.allowance = int(min(self._wanted(options), share * budget.max_evaluations - budget.pilot_evaluations))
         #: Whether the limits have left it too little, or stopped one of its stages.
-        self.cut_short = self.allowance < _FEWEST_OPAQUE
+        self.cut_short = self.allowance < min(_FEWEST_A_VARIABLE * self.dimension, _FEWEST_OPAQUE)
 
     def _wanted(self, options: Options) -> float:
         if not self.model.opaque:
