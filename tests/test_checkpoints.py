@@ -13,7 +13,8 @@ import pytest
 
 import mcsim
 from mcsim import LimitState, ModelError, Normal
-from mcsim.files.saved import checkpoint_text, read_checkpoint
+from mcsim.files.saved import checkpoint_text, read_checkpoint, tally_from_json, tally_to_json
+from mcsim.statistics.tally import FAILED_POINTS
 from support import CASES, assert_near, command, reference
 
 SAMPLES = Path(__file__).parent / "saved"
@@ -207,3 +208,27 @@ def test_released_checkpoint_resumes(path):
     path.write_bytes((SAMPLES / "checkpoint-1.json").read_bytes())
     model = mcsim.load(FLOOR)
     assert crude(model, samples=10**6, checkpoint=path) == crude(model, samples=10**6)
+
+
+def rewrite_tally(path, change):
+    """As an earlier version would have saved it."""
+    content = read_checkpoint(path)
+    path.write_text(checkpoint_text(content | {"tally": tally_to_json(change(tally_from_json(content["tally"])))}))
+
+
+def test_checkpoint_that_lacks_a_figure_is_refused_and_still_opens(path):
+    model = mcsim.load(CASES / "traps/random_duration.toml")
+    first = crude(model, samples=3000, checkpoint=path)
+    rewrite_tally(path, lambda tally: {name: sums for name, sums in tally.items() if name != "time_at_risk"})
+    with pytest.raises(mcsim.ModelError, match="kept fewer figures"):
+        crude(model, samples=6000, checkpoint=path)
+    assert mcsim.load_result(path).pf == first.pf
+
+
+def test_checkpoint_without_the_row_of_sn_scatter_resumes(path):
+    curve = mcsim.SNCurve(m=3, k=3e12, scatter=0.2)
+    model = mcsim.Fatigue(variables={"B": mcsim.LogNormal(1, cov=0.1)}, ranges="100 * B", cycles=1e6, curve=curve)
+    crude(model, samples=50_000, sensitivities=True, checkpoint=path)
+    rewrite_tally(path, lambda tally: tally | {FAILED_POINTS: tally[FAILED_POINTS][:-1]})
+    resumed = crude(model, samples=200_000, sensitivities=True, checkpoint=path)
+    assert resumed.pf == crude(model, samples=200_000).pf and resumed.sensitivities[0]["name"] == "S-N scatter"

@@ -20,6 +20,7 @@ from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
 from mcsim.runner.workers import run_shard
 from mcsim.statistics.estimate import Estimate
+from mcsim.statistics.tally import FAILED_POINTS, Tally
 from mcsim.stream import SHARDS, Stream
 
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -39,7 +40,8 @@ class Checkpoint:
         if self.path.exists():
             with located(str(path)):
                 self._saved = read_checkpoint(self.path)
-            self._require(self._saved["model"] == self._identity["model"], "is of another model")
+            same = self._saved["model"] == self._identity["model"]
+            self._require(same, "is of another model, or from a version of mcsim that computed it differently")
 
     def _require(self, holds: bool, otherwise: str) -> None:
         if not holds:
@@ -70,10 +72,11 @@ class Checkpoint:
 
     def attach(self, run: Run, planned_with: Options) -> None:
         """Restore the run's state, or start the file."""
+        first_tally = _first_tally(run.sampler)
         self._identity |= {
             "options": {name: value for name, value in vars(planned_with).items() if name != "n_jobs"},
             "clock": list(run.budget.readings),
-            "stream": _stream_digest(run.sampler),
+            "stream": _stream_digest(run.sampler, first_tally),
         }
         if self._saved is None:
             self.save(run, None)
@@ -82,8 +85,12 @@ class Checkpoint:
             return
         same = self._saved["stream"] == self._identity["stream"]
         self._require(same, "has another random stream: it is from another version of mcsim or kind of processor")
-        history = tuple(map(tuple, self._saved["history"]))
-        state = State(self._saved["shards"], tally_from_json(self._saved["tally"]), history)
+        history, tally = tuple(map(tuple, self._saved["history"])), tally_from_json(self._saved["tally"])
+        if tally:
+            self._require(first_tally.keys() <= tally.keys(), "is from a version of mcsim that kept fewer figures")
+        if FAILED_POINTS in first_tally and len(tally.get(FAILED_POINTS, ())) != len(first_tally[FAILED_POINTS]):
+            tally.pop(FAILED_POINTS, None)  # an earlier version showed fewer rows; later failures serve as well
+        state = State(self._saved["shards"], tally, history)
         self._require(state.samples <= run.limit, f"already has {state.samples:,} samples, more than this run may take")
         run.state = run.resumable = state
 
@@ -108,10 +115,14 @@ class Checkpoint:
         self._last_save = time.perf_counter()
 
 
-def _stream_digest(sampler: Sampler) -> str:
-    """The generator's first numbers, and the first shard run again: any change of plan or kernel shows in these."""
-    shard, tally = run_shard(sampler, next(sampler.shards()))
+def _first_tally(sampler: Sampler) -> Tally:
+    tally = run_shard(sampler, next(sampler.shards()))[1]
     if isinstance(tally, ModelError):
         raise tally
-    numbers = Stream(sampler.options.seed, SHARDS, 0).normal(4096).tolist()
-    return digest_of([numbers, sampler.method, shard.size, tally_to_json({"pf": tally["pf"]})])
+    return tally
+
+
+def _stream_digest(sampler: Sampler, first_tally: Tally) -> str:
+    """The generator's first numbers, and the first shard run again: any change of plan or kernel shows in these."""
+    numbers, size = Stream(sampler.options.seed, SHARDS, 0).normal(4096).tolist(), next(sampler.shards()).size
+    return digest_of([numbers, sampler.method, size, tally_to_json({"pf": first_tally["pf"]})])
