@@ -16,11 +16,12 @@ from scipy import special
 from mcsim.design.shared import on_shared_samples
 from mcsim.errors import ModelError, fraction, number
 from mcsim.estimators import APPROXIMATIONS
+from mcsim.estimators.weighted import NOT_THOROUGH
 from mcsim.models.base import Model
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
 from mcsim.simulation import simulate
 from mcsim.statistics.estimate import Estimate
-from mcsim.statistics.intervals import reliability_index
+from mcsim.statistics.intervals import normal_quantile, reliability_index
 
 ROUGH_COV = 0.1
 _LARGEST_INDEX = 30
@@ -28,6 +29,10 @@ _LARGEST_INDEX = 30
 _GUIDED_WORK, _BLIND_WORK = 1e8, 3e9
 _FEWEST_ROUGH_SAMPLES = 20_000
 _ROUGH_SHARE = 0.04
+_PERHAPS_UNSAFE = (
+    "the search for failure regions was not complete, so this design may be less safe than its interval says; "
+    "allow more evaluations or seconds"
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ def index_error(estimate: Estimate) -> float:
         return 0.0
     if not math.isfinite(estimate.beta):
         return math.inf
-    return estimate.std_error * math.sqrt(2 * math.pi) * math.exp(min(estimate.beta**2 / 2, 700))
+    return _of_regions_found(estimate).std_error * math.sqrt(2 * math.pi) * math.exp(min(estimate.beta**2 / 2, 700))
 
 
 class Runs:
@@ -136,7 +141,8 @@ class Runs:
             changes["method"] = "importance"  # auto would spend evaluations freely where they are quick
         samples = math.ceil(min(samples, options.samples or math.inf))
         cov *= min(1, (1 - least_pf) / max(least_pf, 0.5))
-        return _finished(self._simulate(model, self.limited(_ROUGH_SHARE, samples=samples, target_cov=cov, **changes)))
+        limits = self.limited(_ROUGH_SHARE, samples=samples, target_cov=cov, **changes)
+        return _of_regions_found(_finished(self._simulate(model, limits)))
 
     def curve(self, models: Sequence[Model], share: float, seed: int, **changes: Any) -> tuple[list[Estimate], bool]:
         """Precise estimates, and whether they share their samples; else they share the seed. Ctrl-C cuts them short."""
@@ -158,7 +164,7 @@ class Runs:
 
     def precise(self, models: Sequence[Model], share: float = 0.5) -> list[Estimate]:
         """Estimates on common random numbers that the search has not seen."""
-        return [_finished(each) for each in self.curve(models, share, self.fresh_seed())[0]]
+        return [_of_regions_found(_finished(each)) for each in self.curve(models, share, self.fresh_seed())[0]]
 
     def verify(self, model: Model, share: float = 1.0) -> Estimate:
         """An ordinary run on fresh random numbers, by sampling even if the search used an approximation."""
@@ -178,3 +184,13 @@ def _finished(estimate: Estimate) -> Estimate:
     if estimate.status == "interrupted":
         raise KeyboardInterrupt
     return estimate
+
+
+def _of_regions_found(estimate: Estimate) -> Estimate:
+    """After an incomplete search, the upper limit is too wide to steer by. The lower one shows the sampling error."""
+    pf, low = estimate.pf, estimate.ci[0]
+    if NOT_THOROUGH not in estimate.warnings or not low:
+        return estimate
+    warnings = tuple(_PERHAPS_UNSAFE if each == NOT_THOROUGH else each for each in estimate.warnings)
+    error = (pf - low) / normal_quantile(estimate.confidence)
+    return dataclasses.replace(estimate, std_error=error, ci=(low, min(pf * pf / low, 1.0)), warnings=warnings)

@@ -104,6 +104,14 @@ def test_limit_on_evaluations_is_for_all_runs():
     assert result.evaluations <= 30_000 and len(calls) < 1.05 * 30_000
 
 
+def test_a_budget_too_small_for_thorough_searches_gives_a_value_and_a_warning():
+    variables = {"a": 7.0} | {name: mcsim.Normal(0, 1) for name in "WXYZ"}
+    model = mcsim.LimitState(lambda a, W, X, Y, Z: a - float(W + X + Y + Z), variables)
+    result = mcsim.solve(model, "a", pf=special.ndtr(-4), max_evaluations=30_000, target_cov=0.05, **RUN)
+    assert_solved(result, 8)
+    assert any("may be less safe than its interval says" in each for each in result.warnings)
+
+
 @pytest.mark.parametrize(
     ("g", "options", "message"),
     [
