@@ -72,6 +72,10 @@ class Mixture(Distribution):
         total = required(total, abs(total - 1) < 1e-3, "the weights must sum to 1")
         parts = [(weight / total, law) for weight, law in zip(weights, laws, strict=True)]
         atoms = np.unique(np.concatenate([law.atoms for law in laws]))
+        masses: _Parts = []
+        others: _Parts = []
+        for component, (weight, law) in zip(self.components, parts, strict=True):
+            (masses if isinstance(component, Empirical) and len(law.atoms) == 1 else others).append((weight, law))
 
         def to_normal(x: Expr) -> Expr:
             return normal_from_tails(_tail(parts, x, as_expr(1)), _tail(parts, x, as_expr(-1)))
@@ -82,6 +86,8 @@ class Mixture(Distribution):
             if inputs_of(graph) <= {_U}:
                 ends = [law.from_normal(as_expr(u)).value for law in laws for u in (-TABLE_REACH, TABLE_REACH)]
                 return _table(graph, np.union1d(atoms, np.extract(np.isfinite(ends), ends)), to_normal).at
+            if len(others) == 1:
+                return lambda u: _quantile_with_masses(others[0], masses, u)
             return lambda u: substitute(graph, {_U: u})
 
         return Law(lambda u: quantile()(u), to_normal, discrete=any(law.discrete for law in laws), atoms=atoms)
@@ -117,6 +123,20 @@ def _quantile(parts: _Parts, u: Expr) -> Expr:
         beyond = reached(middle)
         low, high = where(beyond, low, middle), where(beyond, middle, high)
     return high
+
+
+def _quantile_with_masses(part: tuple[Expr, Law], masses: _Parts, u: Expr) -> Expr:
+    """For one law F of weight w among point masses a: the least over j of max(a_j, F^-1((Phi(u) - W_j) / w)).
+
+    W_j is the weight of the masses up to a_j, and the first a_j is minus infinity.
+    """
+    (weight, law), candidates = part, []
+    for mass in (-np.inf, *(each.atoms[0] for _, each in masses)):
+        below = normal_cdf(u) - sum((share for share, each in masses if each.atoms[0] <= mass), as_expr(0))
+        above = normal_cdf(-u) - sum((share for share, each in masses if each.atoms[0] > mass), as_expr(0))
+        own = maximum(law.from_normal(normal_from_tails(below / weight, above / weight)), mass)
+        candidates.append(where(below <= 0, mass, where(above <= 0, np.inf, own)))
+    return minimum(*candidates)
 
 
 def _table(graph: Expr, atoms: Floats, to_normal: Callable[[Expr], Expr]) -> Table:
