@@ -48,7 +48,7 @@ class Course:
         # A load that arrives at a bin's edge belongs to the next bin, as it would to a longer life.
         bins = np.where(times > 0, np.minimum(times / self._end * TIME_BINS + 1 + 1e-9, TIME_BINS), 0)
         tally: Tally = {"failure_times": binned_sums(bins, TIME_BINS + 1, own)}
-        tally["failure_time_sum"] = float(times.sum() if own is None else (times * own).sum())
+        tally["failure_time_sums"] = binned_sums(bins, TIME_BINS + 1, times if own is None else times * own)
         if self._durations is not None:
             ends = np.nan_to_num(self._durations(u)[0])
             if weights is None:
@@ -96,7 +96,7 @@ class Course:
         details: dict[str, Any] = {
             "pf_over_time": {"t": times, "pf": curve.value, "low": curve.low, "high": curve.high},
             "hazard": _hazard(sums, curve, times, rate, at_risk),
-            "time_to_failure": _time_to_failure(sums[0], tally["failure_time_sum"], curve.value[-1], times),
+            "time_to_failure": _time_to_failure(sums[0], tally["failure_time_sums"][0], curve.value[-1], times),
         }
         if at_risk is not None:
             details["time_to_failure"]["mean_time_survived"] = at_risk.sum()
@@ -162,14 +162,17 @@ def _hazard(sums: Floats, curve: Proportion, times: Floats, rate: Rate, at_risk:
     return {"t": (edges[:-1] + edges[1:]) / 2, "rate": value, "low": low, "high": high}
 
 
-def _time_to_failure(counts: Floats, total: float, pf: float, times: Floats) -> dict[str, Any]:
+def _time_to_failure(counts: Floats, totals: Floats, pf: float, times: Floats) -> dict[str, Any]:
     """Among the lives that fail; and the mean time survived, in which a survivor counts for the whole life."""
     if not counts.sum():
         return {"mean": None, "quantiles": {}, "mean_time_survived": times[-1]}
-    shares, mean = np.cumsum(counts) / counts.sum(), total / counts.sum()
+    shares, mean = np.cumsum(counts) / counts.sum(), totals.sum() / counts.sum()
     reached = np.searchsorted(shares, _QUANTILES)
     back = (shares[reached] - _QUANTILES) / (counts[reached] / counts.sum())
-    quantiles = np.maximum(times[reached] - back * times[1], 0.0)
+    # A bin's failures are taken to lie evenly about their own mean, since they may gather at one end. The last is open.
+    middles, edges = totals[reached] / counts[reached], np.concatenate([[0.0], times[:-1], [np.inf]])
+    halves = np.maximum(np.minimum(middles - edges[reached], edges[reached + 1] - middles), 0.0)
+    quantiles = middles + (1 - 2 * back) * halves
     return {
         "mean": mean,
         "quantiles": {f"{level:g}": time for level, time in zip(_QUANTILES, quantiles, strict=True)},
