@@ -75,6 +75,8 @@ class WeightedSampler(Sampler):
     #: Whether the pilot looked everywhere it meant to. If not, the result warns, and its upper limit and standard
     #: error rest on `weight_bound` alone.
     thorough: bool = field(default=True, kw_only=True)
+    #: Why it did not, if more can be said than that.
+    doubt: str = field(default="", kw_only=True)
     #: The pilot proved pf to be at least this by other means. A run that stays below has missed a region.
     least_pf: float = field(default=0.0, kw_only=True)
 
@@ -151,7 +153,7 @@ class WeightedSampler(Sampler):
         share = tally.get("max:weight", 0) / total if total else 0
         notes, warnings = [f"Effective sample size: {size:,.0f}."], []
         if not self.thorough:
-            warnings.append(NOT_THOROUGH)
+            warnings.append(f"{self.doubt}: {NOT_THOROUGH}" if self.doubt else NOT_THOROUGH)
         elif not self.is_complete(tally):
             warnings.append(
                 f"this method has missed a failure region: a search showed pf to be at least {self.least_pf:.2g}. "

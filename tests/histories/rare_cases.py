@@ -453,6 +453,28 @@ def one_spike_in_a_long_record():
     return Exceedance("7 - T - W", {}, loads, duration=20), normal_pulses(4, 0.001) + normal_pulses(7, 20)
 
 
+def dips(count, length):
+    """A record of 50 years that falls from 1 to 0.6 so many times, for that long each."""
+    starts = np.linspace(1, 49, count)
+    times = [0, *np.column_stack([starts, starts + length]).ravel(), 50]
+    record = Record(values=[1, *[0.6, 1] * count, 1], times=times, between="hold")
+    model = Exceedance("R * H - W", {"R": STRENGTH}, {"H": record, **STORMS}, duration=50)
+    return model, storms_in((50 - count * length, 1), (count * length, 0.6))
+
+
+@hard
+def brief_dips_in_a_short_record():
+    return dips(3, 0.001)
+
+
+@hard
+def fading_effect_of_a_rare_event():
+    g = "6.5 - W - 5 * (t > T0) * exp(-abs(t - T0) / 0.05)"
+    model = Exceedance(g, {"T0": mcsim.Uniform(low=0, high=5e4)}, SPIKES, duration=50)
+    after = integrate.quad(lambda t: stats.norm.sf(6.5 - 5 * np.exp(-t / 0.05)), 0, 0.5)[0]
+    return model, normal_pulses(6.5, 50) + 1e-3 * after
+
+
 @hard
 def rare_bad_batch():
     strength = mcsim.Mixture(components=[STRENGTH, Normal(120, 6)], weights=[1 - 2e-6, 2e-6])

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import mcsim
-from histories.rare_cases import BAND, CASES, HARD, MIXTURES, SPIKES, UNIT, mixture
+from histories.rare_cases import BAND, CASES, HARD, MIXTURES, SPIKES, UNIT, dips, mixture
 from mcsim import Exceedance, Normal, Pulses
 from mcsim.models.exceedance.rare.learning import learn
 from mcsim.models.exceedance.timeline import Timeline
@@ -23,6 +23,8 @@ QUICK = [
     "rare_short_fire",
     "an_hour_every_year",
     "brief_weakness_under_blocks",
+    "brief_dips_in_a_short_record",
+    "fading_effect_of_a_rare_event",
     "rare_bad_batch",
     "rare_kind_of_load",
     "rare_value_between_common_ones",
@@ -77,6 +79,27 @@ def test_a_way_to_fail_that_is_too_narrow_is_reported():
     model = Exceedance("where(abs(A - B) < 1e-7, 1, 6) - W", {"A": UNIT, "B": UNIT}, SPIKES, duration=5)
     result = rare(model)
     assert result.ci[1] > 1e-7 and any("too narrow" in each for each in result.warnings)
+
+
+def test_more_brief_peaks_of_a_record_than_can_be_aimed_at_are_reported():
+    model, pf = dips(100, 1e-6)
+    result = rare(model)
+    assert result.ci[1] > pf and sum("too low" in each for each in result.warnings) == 1
+
+
+def test_quantiles_of_failure_times_that_gather_in_a_brief_phase():
+    result = rare(Exceedance("where(t < 0.01, 4, 9) - W", {}, SPIKES, duration=50))
+    assert result.time_to_failure["quantiles"]["0.5"] == pytest.approx(0.005, rel=0.2)
+
+
+def test_point_masses_among_a_law_that_uses_t():
+    load = mcsim.Mixture(components=[0, Normal("0.1 * t", 1), 2], weights=[0.6, 0.3, 0.1])
+    for level, masses in [(-1, 0.7), (1, 0.1), (2, 0.1), (7, 0)]:
+        model = Exceedance(
+            f"{level} - W + 20 * (t < 9)", {}, {"W": mcsim.Blocks(interval=1, intensity=load)}, duration=10
+        )
+        result = rare(model, method="crude" if masses else "conditional", samples=5000)
+        assert_near(result, masses + 0.3 * stats.norm.sf(level - 0.9))
 
 
 def test_a_search_that_cannot_list_every_regime_says_so():

@@ -19,8 +19,10 @@ from mcsim.models.processes.structure import STEPPED, SpecialTime, dependents, s
 
 _FEWEST_BINS, _MOST_BINS, _SMALLEST_BIN = 64, 2048, 1e-8
 _MOST_TIMES, _MOST_LAPS, _MOST_SMOOTH_LAPS, _PARTS = 200, 1 << 17, 256, 8
-# A record with more points than this gets phases about its highest and lowest few.
-_LONG_RECORD, _RECORD_PEAKS = 256, 3
+# Up to twice so many peaks of records begin a phase, and as many troughs.
+_RECORD_PEAKS = 12
+#: A point of a record is brief if it lasts for less than this part of the record, or of the life.
+BRIEF = 0.01
 _FAR, _HALVINGS = 8.0, 34
 #: A phase that is shorter than this part of the life is empty.
 EMPTY = 1e-12
@@ -56,6 +58,8 @@ class Timeline:
                 self.complete = False
         #: Whether every step and corner in t alone is the edge of a phase.
         self.solved = self.complete and all(inputs_of(each).intersection(loads) for each in unsolved)
+        #: Whether the lengths of phases may differ from life to life.
+        self.random = len(times) > 1 and bool(inputs_of(history.duration, *(each.time for each in times)))
         self._program = history.joint.program(
             [history.duration, *(each.time for each in times), *(each.period for each in times)]
         )
@@ -160,13 +164,23 @@ def _varies_between_steps(root: Expr, loads: list[str]) -> bool:
 
 
 def _record_peaks(history: History) -> list[SpecialTime]:
-    peaks = []
-    for record in history.processes.values():
-        if isinstance(record, Record) and len(record.values) > _LONG_RECORD:
-            times, period = record.clock(history.joint.scope)
-            order = np.argsort(record.values[times <= history.spread(history.duration).max()], kind="stable")
-            for at in np.union1d(order[:_RECORD_PEAKS], order[-_RECORD_PEAKS:]):
-                peaks.append(SpecialTime(as_expr(times[at]), as_expr(period if record.repeat else 0.0), False))
+    """The records' highest peaks and lowest troughs, of those that are too brief for a search to be sure to meet."""
+    records = [each for each in history.processes.values() if isinstance(each, Record)]
+    life, peaks = history.spread(history.duration).max(), []
+    for record in records:
+        times, period = record.clock(history.joint.scope)
+        steps = np.diff(times, append=period)
+        short = (steps > 0) & (steps < BRIEF * min(life, period))
+        brief = (short | np.roll(short, 1)) & (times <= life)
+        count = max(_RECORD_PEAKS // len(records) // math.ceil(life / period), 1)
+        for values in (record.values, -record.values):
+            around = np.pad(values, 1, constant_values=-np.inf)
+            tops = np.flatnonzero(brief & (values > around[:-2]) & (values >= around[2:]))
+            tops = tops[np.argsort(-values[tops], kind="stable")]
+            # The highest of all, and the highest in each part of the record, as the margin may change with time.
+            local = np.unique(np.floor(times[tops] / min(life, period) * count), return_index=True)[1]
+            for at in np.union1d(tops[:count], tops[local]):
+                peaks.append(SpecialTime(as_expr(times[at]), as_expr(period if record.repeat else 0.0), True))
     return peaks
 
 

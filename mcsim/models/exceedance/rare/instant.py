@@ -55,7 +55,7 @@ class Instant:
         life = history.lives(np.zeros((joint.dimension, 1)))[0]
         self._traffic = {j: tilt.values(scores[j], life) for j, tilt in tilts.items() if isinstance(tilt, TrafficTilt)}
         processes = enumerate(history.processes.values())
-        self._records = {j: (each, *each.clock(joint.scope)) for j, each in processes if isinstance(each, Record)}
+        self.records = {j: (each, *each.clock(joint.scope)) for j, each in processes if isinstance(each, Record)}
         self.pulses = [j for j, tilt in tilts.items() if isinstance(tilt, PulseTilt)]
         self.flips = flipping(history)
         arriving = [j for j, source in enumerate(sources) if source.kind in (layout.RENEWAL, layout.SPIKES)]
@@ -76,7 +76,7 @@ class Instant:
         used = inputs_of(*margins, *jumps, *corners, *rates, history.duration)
         #: The rows of u, and the sources, that have a coordinate.
         self.variables = [k for k, name in enumerate(joint.inputs) if name in used]
-        self.drawn = [j for j, name in enumerate(normals) if name in used and j not in self._records]
+        self.drawn = [j for j, name in enumerate(normals) if name in used and j not in self.records]
         self.first_gate = len(self.variables) + len(self.drawn)
         self.size = self.first_gate + len(self.pulses) + len(self.flips)
 
@@ -89,7 +89,7 @@ class Instant:
                 changes += source.frequency / (2 * math.pi)
             elif source.volatility is not None:
                 changes += (source.volatility / (source.std + 1e-300)) ** 2
-            elif j not in self.anchors and j not in self._records:
+            elif j not in self.anchors and j not in self.records:
                 changes += source.event_rate
         rates = {j: history.parameters[names[j]][0] for j in self.anchors[1:]}
         crowds = [rates[j] * substitute(sources[j].laws[1], {DRAW: 0.5}) for j in self.pulses]
@@ -101,7 +101,7 @@ class Instant:
         """The input n[name] is the number of pulses under way, or 1 for a flipped sign."""
         history, z, count = self.history, normal_of(name), symbol(f"n[{name}]")
         kind = history.sources[name].kind
-        if j in self._records or j in self._traffic:
+        if j in self.records or j in self._traffic:
             return z
         one = value_of_draw(history, name, z)
         if kind == layout.BLOCKS:
@@ -150,6 +150,11 @@ class Instant:
     def _place(self, u: Floats, points: Floats) -> tuple[Floats, Floats]:
         return self.timeline.place(u, points[LABEL].astype(int), points[LAP], points[FRACTION])
 
+    def lengths(self, points: Floats) -> Floats:
+        """For points of any shape, the length of all the phases with their label."""
+        flat = points.reshape(len(points), -1)
+        return self._place(self.u(flat), flat)[1].reshape(points.shape[1:])
+
     def __call__(self, points: Floats) -> Reading:
         """For points of any shape; an undefined margin is infinite."""
         flat = points.reshape(len(points), -1)
@@ -159,10 +164,16 @@ class Instant:
         margin, branch = np.fmin(rows[:2], np.inf)
         return Reading(margin, branch, rows[2:])
 
-    def _read(self, points: Floats) -> Floats:
+    def margin_at(self, points: Floats, times: Floats) -> Floats:
+        """With each point at a given time, in place of its own."""
+        lot = max(_NUMBERS_AT_ONCE // (len(self._program.inputs) + self.branches), 1)
+        return np.hstack([self._read(points[:, k : k + lot], times[k : k + lot])[0] for k in range(0, len(times), lot)])
+
+    def _read(self, points: Floats, time: Floats | None = None) -> Floats:
         u, z = self.u(points), self.normals(points)
-        time = self._place(u, points)[0]
-        for j, (record, times, period) in self._records.items():
+        if time is None:
+            time = self._place(u, points)[0]
+        for j, (record, times, period) in self.records.items():
             if record.between == "linear":
                 z[j] = np.interp(time % period, times, record.values)
             else:

@@ -39,6 +39,8 @@ _NEGLIGIBLE, _MATTERS = 1e-5, 5e-3
 _FIRST_GUESS, _MOVED = 1e-6, 1.25
 # The failures that a run must be able to expect of a narrow way to fail, and the most nominal nanoseconds for that.
 _NARROW_FAILURES, _NARROW_WORK = 20, 1e10
+# The lives that it takes to meet a record's brief points, for each unit of their mean square weight.
+_UNEVEN_LIVES = 100
 
 
 class Learnt(NamedTuple):
@@ -236,6 +238,8 @@ def learn(history: History, timeline: Timeline, stream: Stream, budget: Budget, 
     proposal, doubt = pilot.proposal(_EVEN_SHARE, PLAIN_SHARE), ""
     narrow = np.flatnonzero(pilot.narrow() & pilot.matters())
     needed = max((_NARROW_FAILURES / (proposal.shares[k] * pilot.seeds[k].hits) for k in narrow), default=0.0)
+    unevenness = max((seed.unevenness for seed in compress(pilot.seeds, pilot.matters())), default=0.0)
+    needed = max(needed, _UNEVEN_LIVES * unevenness)
     if cut_short:
         doubt = "the limits cut the pilot short"
     elif not pilot.complete or (pf and (pilot.matters() & np.isfinite(pilot.reached)).any()):

@@ -28,6 +28,8 @@ _LISTING, _STARTING, _POLISHING, _AT_ONCE = 6e7, 6e7, 2e6, 5e5
 _FEWEST_REGIMES, _MOST_REGIMES = 16, 4096
 _INSTANTS = 2048
 _CLOUD, _SCATTERED, _MOST_TIMES, _WIDE = 4096, 12, 192, 3.0
+# A phase is short by chance if it is less than this part of its length after such a step in one variable.
+_SHORT, _LENGTHENING = 0.2, 0.2
 #: The fraction of a phase that stands for its end.
 END = 1e-8
 
@@ -40,7 +42,6 @@ class Search:
         self.left_out = math.inf
 
     def failing_points(self) -> Floats:
-        """In the order of their energy."""
         instant, size = self._instant, self._size
         cloud = self._scattered(_CLOUD)
         regimes = self._regimes(cloud)
@@ -60,6 +61,8 @@ class Search:
             if self._out_of_time():
                 self.left_out = 0.0
                 break
+        if instant.timeline.varies and instant.variables:
+            return self._in_lots(self._lengthened, points, 4 * size)
         return points
 
     def _in_lots(self, step: Callable[[Floats], Floats], points: Floats, probes: int) -> Floats:
@@ -274,6 +277,23 @@ class Search:
         # Where the energy is level, as it is along a gate, the point nearest the origin is best.
         energy = np.where(fails, instant.energy(trials) + 0.01 * (trials[:size] ** 2).sum(axis=0), np.inf)
         return trials[:, np.arange(count), np.where(np.isfinite(energy).any(axis=1), energy.argmin(axis=1), -1)]
+
+    def _lengthened(self, points: Floats) -> Floats:
+        """Each point, or one that fails as far from an end of its phase, in a life where that phase is much longer.
+
+        A rare event is likeliest to come just before the life ends. Most lives that have it have a longer phase after
+        it, and a brief effect of the event is a far smaller fraction of that.
+        """
+        instant, count = self._instant, len(self._instant.variables)
+        axes = _LENGTHENING * np.tile(np.hstack([np.eye(self._size, count), -np.eye(self._size, count)]), 2)
+        trials = self._along(points, axes[:, None])
+        trials[count : instant.first_gate] *= 1.01  # the point only just fails
+        ratios = np.fmin(instant.lengths(points)[:, None] / instant.lengths(trials), 1)
+        ends = np.repeat([0, 1], 2 * count)
+        trials[FRACTION] = np.clip(ends + (trials[FRACTION] - ends) * ratios, END, 1 - END)
+        energy = np.where((ratios < _SHORT) & (instant(trials).margin <= 0), instant.energy(trials), np.inf)
+        best = trials[:, np.arange(len(energy)), energy.argmin(axis=1)]
+        return np.where(np.isfinite(energy).any(axis=1), best, points)
 
     def _thinned(self, points: Floats, distance: float, relevant: float) -> Floats:
         """The best of each group of near points in a regime, as far as they could matter."""

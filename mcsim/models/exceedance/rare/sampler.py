@@ -127,7 +127,6 @@ def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | 
         history = _history(model, refinement)
         proposal, pf, doubt, needed = learn(history, timeline, stream, budget, options.samples or math.inf)
     note = f"Lives were aimed at one instant each, by a mixture of {len(proposal.modes)} laws."
-    warnings = (f"{doubt}, so pf may be too low",) if doubt else ()
     limited = options.samples or options.max_evaluations
     return UnionSampler(
         model,
@@ -137,8 +136,9 @@ def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | 
         needed=needed,
         refinement=refinement,
         thorough=not doubt,
+        doubt=doubt,
         least_samples=int(np.clip(_LEAST_WORK / proposal.cost, _FEWEST_LIVES, _MOST_LIVES)),
         weight_bound=1 / PLAIN_SHARE,
         rough_pf=pf,
-        planning=Findings(notes=(note,), warnings=warnings),
+        planning=Findings(notes=(note,)),
     )

@@ -12,6 +12,7 @@ import numpy as np
 from mcsim.arrays import Flags, Floats
 from mcsim.models.exceedance.rare.instant import ANCHOR, FRACTION, LABEL, LAP, Instant
 from mcsim.models.exceedance.rare.proposal import NO_ANCHOR, Band, Mode
+from mcsim.models.exceedance.rare.records import along_records
 from mcsim.models.exceedance.rare.regimes import END, Search
 from mcsim.models.exceedance.rare.tilts import Tilt
 from mcsim.models.processes import History
@@ -21,7 +22,7 @@ from mcsim_kernels.histories import layout
 _MOST_MODES = 48
 # In energy above the best: points that get a mode, and those whose loss would matter.
 _RELEVANT, _MATTERS = 11.5, 5.0
-_FIRST_PUSH, _FLOOR = 3.0, 0.1
+_FIRST_PUSH, _FLOOR, _SPILL = 3.0, 0.1, 0.5
 #: A way to fail is narrow if fewer of its mode's instants than this fail near its point.
 NARROW = 0.02
 _DRAWS, _MORE_DRAWS = 1024, 1 << 16
@@ -37,6 +38,8 @@ class Seed(NamedTuple):
     chance: float = 0.0
     #: The share of the mode's lives that should fail in that way.
     hits: float = 1.0
+    #: The mean square weight that it owes to brief points of records.
+    unevenness: float = 0.0
 
 
 class _Way(NamedTuple):
@@ -65,7 +68,11 @@ class Seeds:
 
     def seeds(self, tilts: dict[int, Tilt], scores: Floats) -> list[Seed]:
         instant = self._instant
-        seeds = [Seed(self._mode(way, tilts, scores), _chance(way), way.hits) for way in self._ways]
+        seeds = []
+        for way in self._ways:
+            density, unevenness = along_records(instant, way.point, way.density)
+            mode = self._mode(way._replace(density=density), tilts, scores)
+            seeds.append(Seed(mode, _chance(way), way.hits, unevenness))
         # A narrow range may have skirts, whose mode is left as it is.
         for mode in [seed.mode for seed in seeds]:
             if mode.band is not None:
@@ -172,6 +179,9 @@ class Seeds:
             density[label] = np.nan_to_num(reached * (chances[0] * np.diff(timeline.fractions) + first_chance))
         if not density.any():
             return self._even(own)
+        if timeline.random:  # a brief effect lies in other bins where its phase is longer or shorter
+            bins = np.arange(timeline.bins)
+            density = density @ _SPILL ** np.abs(bins[:, None] - bins)
         return _FLOOR * self._even(own) + (1 - _FLOOR) * density / density.sum()
 
     def _hits(self, point: Floats, density: Floats, band: Band | None, count: int) -> Floats:
