@@ -15,7 +15,7 @@ import mcsim
 from mcsim import LimitState, ModelError, Normal
 from mcsim.files.saved import checkpoint_text, read_checkpoint, tally_from_json, tally_to_json
 from mcsim.statistics.tally import FAILED_POINTS
-from support import CASES, assert_near, command, reference
+from support import CASES, ROOT, assert_near, command, reference
 
 SAMPLES = Path(__file__).parent / "saved"
 FLOOR = CASES / "limit_states/floor_two_of_four.toml"
@@ -196,7 +196,7 @@ def test_saved_result_loads_back(case, method, path):
     assert loaded.to_dict() == result.to_dict() and str(loaded) == str(result)
 
 
-@pytest.mark.parametrize("name", ["result-1.json", "checkpoint-1.json"])
+@pytest.mark.parametrize("name", ["result-1.json", "checkpoint-1.json", "checkpoint-1-history.json"])
 def test_every_released_format_opens_whole(name):
     document = json.loads((SAMPLES / name).read_text())
     stored = document["content"]["result"] if "content" in document else document
@@ -208,6 +208,14 @@ def test_released_checkpoint_resumes(path):
     path.write_bytes((SAMPLES / "checkpoint-1.json").read_bytes())
     model = mcsim.load(FLOOR)
     assert crude(model, samples=10**6, checkpoint=path) == crude(model, samples=10**6)
+
+
+def test_released_checkpoint_of_a_history_resumes(path):
+    path.write_bytes((SAMPLES / "checkpoint-1-history.json").read_bytes())
+    model = mcsim.load(ROOT / "examples/floor.toml")
+    resumed, unbroken = (crude(model, samples=20_000, sensitivities=True, checkpoint=each) for each in (path, None))
+    assert resumed.pf == unbroken.pf
+    assert resumed.time_to_failure["mean"] == pytest.approx(unbroken.time_to_failure["mean"], rel=1e-12)
 
 
 def rewrite_tally(path, change):

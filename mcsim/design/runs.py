@@ -189,8 +189,8 @@ def _finished(estimate: Estimate) -> Estimate:
 def _of_regions_found(estimate: Estimate) -> Estimate:
     """After an incomplete search, the upper limit is too wide to steer by. The lower one shows the sampling error."""
     pf, low = estimate.pf, estimate.ci[0]
-    if NOT_THOROUGH not in estimate.warnings or not low:
+    warnings = tuple(each.replace(NOT_THOROUGH, _PERHAPS_UNSAFE) for each in estimate.warnings)
+    if warnings == estimate.warnings or not low:
         return estimate
-    warnings = tuple(_PERHAPS_UNSAFE if each == NOT_THOROUGH else each for each in estimate.warnings)
     error = (pf - low) / normal_quantile(estimate.confidence)
     return dataclasses.replace(estimate, std_error=error, ci=(low, min(pf * pf / low, 1.0)), warnings=warnings)

@@ -101,4 +101,12 @@ def tally_from_json(rows: list[list[Any]]) -> Tally:
         else:
             kind, shape, data = stored
             tally[name] = np.frombuffer(base64.b64decode(data), _ARRAY_TYPES[kind[1]]).reshape(shape).copy()[()]
+    if "failure_time_sum" in tally:
+        tally["failure_time_sums"] = _spread_over_bins(tally.pop("failure_time_sum"), tally["failure_times"][0])
     return tally
+
+
+def _spread_over_bins(total: float, counts: np.ndarray) -> np.ndarray:
+    """Some checkpoints hold one sum of the times of failure. Each bin gets its part as if they lay at its middle."""
+    parts = counts * np.maximum(np.arange(len(counts)) - 0.5, 0)
+    return np.stack([parts * total / (parts.sum() or 1), np.zeros(len(counts))])

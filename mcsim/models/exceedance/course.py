@@ -169,8 +169,8 @@ def _time_to_failure(counts: Floats, totals: Floats, pf: float, times: Floats) -
     shares, mean = np.cumsum(counts) / counts.sum(), totals.sum() / counts.sum()
     reached = np.searchsorted(shares, _QUANTILES)
     back = (shares[reached] - _QUANTILES) / (counts[reached] / counts.sum())
-    # A bin's failures are taken to lie evenly about their own mean, since they may gather at one end. The last is open.
-    middles, edges = totals[reached] / counts[reached], np.concatenate([[0.0], times[:-1], [np.inf]])
+    # A bin's failures are taken to lie evenly about their own mean, since they may gather at one end.
+    middles, edges = totals[reached] / counts[reached], np.append(0.0, times)
     halves = np.maximum(np.minimum(middles - edges[reached], edges[reached + 1] - middles), 0.0)
     quantiles = middles + (1 - 2 * back) * halves
     return {
