@@ -14,6 +14,7 @@ from mcsim.estimators.exploration import Exploration, leaders, pulled_in
 from mcsim.estimators.pilot import Pilot, Spent
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.scans import tails
+from mcsim.estimators.tilts import tilts
 
 #: Shares of the defensive parts: the model's own law, a widened one, and every region alike whatever its weight.
 OWN_SHARE, _WIDE_SHARE, _EVEN_SHARE = 0.03, 0.05, 0.17
@@ -48,11 +49,15 @@ class Fit:
 def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
     """Start with a component for each design point and cluster of failures, and adapt them by cross-entropy.
 
-    Then try the regions behind events and in the tails of single variables, and adapt again with those that it lacks.
+    Then try tilted sums, the regions behind events and the tails of single variables, and adapt again with those
+    that it lacks.
     """
     regions, anchors = _starts(pilot, found)
     fit, regions = _adapted(pilot, found, regions, anchors)
     with suppress(Spent):
+        if not pilot.cut_short and (tilted := [each for each in tilts(pilot) if _would_gain(pilot, fit, each)]):
+            anchors = _evenly([anchors, _evenly(tilted)])
+            fit, regions = _adapted(pilot, found, Proposal.joining((0.25, regions), (0.75, _evenly(tilted))), anchors)
         candidates = [] if pilot.cut_short else found.hidden + _tails(pilot, found, regions)
         if candidates and (missed := _missed(pilot, fit, _evenly(candidates))).shares.size:
             regions = Proposal.joining((fit.pf, regions), (1.0, missed))
@@ -111,6 +116,16 @@ def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Propo
                 break
             regions = _refitted(regions, u, weights, found.slope)
     return fit, regions
+
+
+def _would_gain(pilot: Pilot, fit: Fit, other: Proposal) -> bool:
+    """Whether the failures that `other` draws carry much more of the fit's variance than they would of its own."""
+    count = pilot.part(0.03)
+    u = other.draw(pilot.stream, count)
+    u = u[:, pilot.margins(u) <= 0]
+    with np.errstate(all="ignore"):
+        own, fitted = other.weights(u) / fit.pf, fit.proposal.weights(u) / fit.pf
+        return bool(own @ np.maximum(fitted - own, 0) > count * min(fit.relative_variance, 100))
 
 
 def _missed(pilot: Pilot, fit: Fit, candidates: Proposal) -> Proposal:

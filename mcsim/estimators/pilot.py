@@ -54,6 +54,8 @@ class Pilot:
         self.allowance = int(min(self._wanted(options), share * budget.max_evaluations - budget.pilot_evaluations))
         #: Whether the limits have left it too little, or stopped one of its stages.
         self.cut_short = self.allowance < min(_FEWEST_A_VARIABLE * self.dimension, _FEWEST_OPAQUE)
+        #: What its searches have to warn of, whichever method follows.
+        self.warnings: tuple[str, ...] = ()
 
     def _wanted(self, options: Options) -> float:
         if not self.model.opaque:

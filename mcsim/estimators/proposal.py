@@ -56,6 +56,29 @@ class Jumps(NamedTuple):
         return np.log(1 - chances + chances * gains).sum(axis=0)
 
 
+class Histograms(NamedTuple):
+    """Gives each of some orthonormal `directions` a law of its own: a row of `masses`, on equal cells within `reach`."""
+
+    directions: Floats
+    masses: Floats
+    reach: float
+
+    def moves(self, along: Floats, stream: Stream) -> Floats:
+        ends = np.cumsum(self.masses, axis=1)[:, :-1]
+        cells = np.array(list(map(np.searchsorted, ends, stream.uniform(*along.shape))))
+        return (cells + stream.uniform(*along.shape)) * self._width - self.reach - along
+
+    def log_gain(self, along: Floats) -> Floats:
+        cells = np.clip((along + self.reach) / self._width, 0, self.masses.shape[1] - 1).astype(np.intp)
+        logs = np.log(self.masses * np.sqrt(2 * np.pi) / self._width)
+        gains = (np.take_along_axis(logs, cells, axis=1) + along**2 / 2).sum(axis=0)
+        return np.where(np.abs(along).max(axis=0) <= self.reach, gains, -np.inf)
+
+    @property
+    def _width(self) -> float:
+        return 2 * self.reach / self.masses.shape[1]
+
+
 def orthonormal(normals: Floats) -> Floats | None:
     """The orthonormal rows nearest some unit rows (Loewdin's); None if those are not independent."""
     left, gains, right = np.linalg.svd(normals, full_matrices=False)
@@ -64,7 +87,7 @@ def orthonormal(normals: Floats) -> Floats | None:
 
 #: From the offsets of points from the mean, `along` its directions, a shape gives the `moves` that turn normal
 #: draws into its own, and the `log_gain` of its density over the normal one.
-Shape = Band | Jumps
+Shape = Band | Jumps | Histograms
 
 
 @dataclass(frozen=True)
