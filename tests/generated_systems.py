@@ -9,7 +9,7 @@ import mcsim
 
 GRID = np.linspace(-11, 11, 4401)
 MASS = stats.norm.pdf(GRID) * (GRID[1] - GRID[0])
-NUMPY = {name: getattr(np, name) for name in ("abs", "exp", "floor", "hypot", "log", "sqrt", "tanh", "where")}
+NUMPY = {name: getattr(np, name) for name in ("abs", "exp", "floor", "hypot", "log", "sin", "sqrt", "tanh", "where")}
 NUMPY |= {"max": np.maximum, "min": np.minimum}
 
 

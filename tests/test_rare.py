@@ -12,7 +12,7 @@ from generated_systems import KINDS, system, untraced
 from hard_cases import HARD_CASES, accidents, normals, tail, total
 from mcsim import LimitState, ModelError, Normal
 from mcsim.cli.main import main
-from mcsim.estimators.proposal import Band, Jumps, Proposal
+from mcsim.estimators.proposal import Band, Histograms, Jumps, Proposal
 from mcsim.stream import Stream
 from support import CASES, assert_near, reference
 
@@ -71,6 +71,68 @@ def test_events_within_an_untraced_function(effect, chance):
 def test_resonance_within_an_untraced_function():
     traced, pf = HARD_CASES["resonance_that_scales_the_load"]()
     assert_near(run(LimitState(untraced(traced.g), traced.variables), target_cov=0.05), pf)
+
+
+@pytest.mark.parametrize("method", ["auto", "subset", "directional"])
+def test_untraced_function_with_a_step_warns(method):
+    model = LimitState(untraced("4 - x - 4 * (y > 4)"), dict.fromkeys("xy", Normal(0, 1)))
+    assert any("cannot be traced" in each for each in run(model, method=method, target_cov=0.2).warnings)
+
+
+@pytest.mark.parametrize("g", ["5 - x - sin(3 * y) + 0.1 * z**2", "6 - x * y - exp(z / 4)", "min(5 - x, 5 - y + z)"])
+def test_untraced_function_without_steps_does_not_warn(g):
+    model = LimitState(untraced(g), dict.fromkeys("xyz", Normal(0, 1)))
+    assert model.opaque and not run(model, target_cov=0.1).warnings
+
+
+@pytest.mark.parametrize("seed", [19, 20, 32, 43, 64])
+def test_narrow_peaks_within_untraced_functions(seed):
+    made = system(seed, traced=False)
+    result = run(made.model, target_cov=0.05)
+    assert_near(result, made.pf)
+    assert "cannot be traced" in result.warnings[0]
+
+
+BAND, BAND_CHANCE = "(abs(x - 3.5) < 1e-4)", tail(3.4999) - tail(3.5001)
+
+
+@pytest.mark.parametrize("kind", ["frame", "fatigue"])
+def test_band_within_a_load(kind):
+    """Each fails when r <= 0.2, or 1.6 within the band."""
+    variables = {"r": mcsim.LogNormal(mu=0, sigma=0.3), "x": Normal(0, 1)}
+    if kind == "frame":
+        model = mcsim.Frame(
+            variables=variables,
+            nodes={"A": (0, 0), "B": (1, 0)},
+            supports={"A": "fixed"},
+            members=[mcsim.Member(("A", "B"), mp="r")],
+            loads=[mcsim.Load(node="B", fy=f"-0.2 - 1.4 * {BAND}")],
+        )
+    else:
+        ranges, curve = mcsim.Weibull(shape=3, scale=f"100 + 100 * {BAND}"), {"m": 3, "k": 1e12}
+        model = mcsim.Fatigue(variables=variables, ranges=ranges, cycles=2e5, curve=curve, critical_damage="r")
+    assert_near(run(model, target_cov=0.05), tail(-np.log([0.2, 1.6]) / 0.3) @ [1 - BAND_CHANCE, BAND_CHANCE])
+
+
+@pytest.mark.parametrize("g", ["125 - {}", "125 / {} - 1"])
+def test_sum_that_fails_by_huge_and_by_many_high_terms(g):
+    """The answer is the convolution of the law, rounded to a lattice whose last cell holds all beyond 125."""
+    beyond = stats.lognorm(0.7).sf((np.arange(2001) - 0.5) * 125 / 1999.5)
+    one = masses = np.append(-np.diff(beyond), beyond[-1])
+    for _ in range(49):
+        both = np.convolve(masses, one)
+        masses = np.append(both[:2000], both[2000:].sum())
+    model = LimitState(g.format(total(50)), dict.fromkeys(normals(50), mcsim.LogNormal(mu=0, sigma=0.7)))
+    assert_near(run(model, target_cov=0.03, sensitivities=False), masses[-1])
+
+
+def test_like_modes_that_fail_together_by_accidents():
+    z, chance = np.linspace(-9, 9, 1801), tail(3.2)
+    each = (1 - chance) * tail(10 - z) + chance * tail(3 - z)
+    pf = np.trapezoid(stats.binom.sf(2, 6, each) * stats.norm.pdf(z), z)
+    modes = {f"m{i}": f"10 - s - r{i} - 7 * (a{i} > 3.2)" for i in range(6)}
+    variables = dict.fromkeys(["s", *(f"{name}{i}" for name in "ra" for i in range(6))], Normal(0, 1))
+    assert_near(run(LimitState(modes, variables, fail_count=3), target_cov=0.08, sensitivities=False), pf)
 
 
 @pytest.mark.parametrize("method", ["subset", "form"])
@@ -214,6 +276,17 @@ def test_proposal_weights_against_scipy():
     density = sum(share * stats.multivariate_normal(mean, variance).pdf(u.T) for share, mean, variance in parts)
     weights = proposal.weights(u)
     np.testing.assert_allclose(weights, stats.norm.pdf(u).prod(axis=0) / density, rtol=1e-11)
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
+
+
+def test_histograms_against_scipy():
+    masses, edges = np.array([[0.1, 0.2, 0.3, 0.4], [0.5, 0.3, 0.1, 0.1]]), np.linspace(-2, 2, 5)
+    shaped = Proposal.single(np.zeros(3), Histograms(np.eye(3)[:2], masses, 2.0))
+    proposal = Proposal.joining((1, shaped), (1, Proposal.single(np.zeros(3))))
+    u = proposal.draw(Stream(1), 20_000)
+    gains = [stats.rv_histogram((row, edges)).pdf(x) / stats.norm.pdf(x) for row, x in zip(masses, u, strict=False)]
+    weights = proposal.weights(u)
+    np.testing.assert_allclose(weights, 2 / (1 + gains[0] * gains[1]), rtol=1e-10)
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
 
 

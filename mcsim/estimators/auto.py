@@ -89,7 +89,7 @@ def _after_exploring(crude: Crude, pilot: Pilot, least_pf: float, spends_all: bo
     if not found.found_failure:
         return crude, NOTHING_FOUND
     fit = fit_proposal(pilot, found)
-    importance = importance_sampler(model, options, found, fit)
+    importance = importance_sampler(pilot, options, found, fit)
     # Subset simulation is no help where it has missed a good part of pf.
     descent = found.descent if found.descent is not None and found.descent.pf > fit.least_pf / 2 else None
     pf = descent.pf if descent and not fit.reliable else fit.pf

@@ -18,6 +18,7 @@ from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
+from mcsim.statistics.estimate import Findings
 from mcsim.stream import Stream
 from mcsim.variables.common import Gamma
 
@@ -103,5 +104,6 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
         weight_bound=1.0,
         thorough=thorough,
         least_pf=least_pf,
+        planning=Findings(warnings=pilot.warnings),
         rough_pf=least_pf or _PF_IF_UNKNOWN,
     )

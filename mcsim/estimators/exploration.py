@@ -37,6 +37,11 @@ _ROUGH = 1e-3  # the tolerance of design points that only guide sampling
 _PLANE_SLACK = 0.3
 # Regions this much farther than the nearest, in squared distance, are under 1e-9 of it.
 _IRRELEVANT = 42.0
+NOT_SMOOTH = (
+    "the function cannot be traced, and has steps, narrow peaks or several discrete variables. The search may have "
+    "missed a narrow band or a coincidence of events, and pf would then be too low. Write those terms as text, in the "
+    "margin or as derived variables, or check with the method 'crude'"
+)
 
 
 @dataclass
@@ -89,6 +94,8 @@ def _add_corners(pilot: Pilot, found: Exploration, modes: list[DesignPoint]) -> 
 def _search_behind_events(pilot: Pilot, found: Exploration, modes: list[DesignPoint]) -> None:
     nearest = found.design_points[0].u if found.design_points else None
     hidden = HiddenSearch(pilot, nearest, leaders(found.strays, _SCANNED_STRAYS))
+    if hidden.suspects_more:
+        pilot.warnings += (NOT_SMOOTH,)
     regions = hidden.regions()
     found.dropped |= not hidden.complete
     if pilot.model.branches_to_fail > 1 and (own := hidden.mode_points(regions)):

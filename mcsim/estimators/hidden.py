@@ -18,9 +18,8 @@ from mcsim.design_points import DesignPoint, search_each
 from mcsim.estimators.events import Event, Events, Sets, events_of
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.proposal import Band, Jumps, Proposal, orthonormal
-from mcsim.estimators.scans import FEWEST_LEVELS, dips
+from mcsim.estimators.scans import FEWEST_LEVELS, dips, dips_on_diagonals
 from mcsim.expressions.switches import switches_of
-from mcsim.models.limit_state import LimitState
 
 #: Regions this much farther than the nearest, in squared distance, are under 1e-5 of it.
 _IRRELEVANT = 24.0
@@ -28,6 +27,7 @@ _INDEX_IF_NONE = 10.0
 _TRIES, _MOST_TRIED, _LARGEST_TRIED = 32, 2048, 40
 _ITERATIONS, _USUAL_ITERATIONS = 12, 4
 _MANY_SETS, _MOST_REGIONS = 8, 400
+_MANY_DISCRETE = 3  # the sets of fewer are all tried
 _DEPTH = 0.5
 _OFFSETS = 0.5 ** np.arange(17, -1, -1)
 _ONE_SIDED = 0.55
@@ -51,38 +51,45 @@ class HiddenSearch:
         self._limit = self._index**2 + _IRRELEVANT
         #: Whether every set that the graph names was searched.
         self.complete = True
-        is_blind = model.opaque or not isinstance(model, LimitState)
-        graphs = model.graphs if isinstance(model, LimitState) else list(model.joint.scope.values())
+        #: Whether scans, or several discrete variables, show that a function with no graph may hide more.
+        self.suspects_more = False
+        is_blind = model.opaque or not model.graphs_are_margins
+        graphs = list(model.graphs)
+        if not model.graphs_are_margins:  # each may help or harm
+            graphs += [-graph for graph in graphs]
         switches, self._groups = switches_of(graphs, [model.joint.scope[name] for name in model.joint.names])
         inputs = [*model.joint.inputs, *map(str, range(model.joint.dimension, pilot.dimension))]
         self._list = events_of(switches, inputs, math.sqrt(self._limit))
         bases = [pilot.stream.normal(pilot.dimension) if nearest is None else nearest]
         if is_blind:
-            self._scan(
-                bases + list(strays.T),
-                len(switches),
-                min(pilot.part(0.5 if model.opaque else 0.05), pilot.spare() // 2),
-            )
+            self._scan(bases + list(strays.T), len(switches), pilot.part(0.5 if model.opaque else 0.05))
         else:  # only for a trough that no single term shows
             self._scan(bases, len(switches), 0)
+        if model.opaque and len({event.switch for event in self._list if event.kind == "jump"}) >= _MANY_DISCRETE:
+            self.suspects_more = True
         if is_blind or model.branches_to_fail > 1:  # any of them may act together
             self._groups.append(sum({1 << event.switch for event in self._list}))
         self._events = Events(self._list, inputs)
 
-    def _scan(self, bases: Sequence[Floats], number: int, evaluations: int) -> None:
+    def _scan(self, bases: list[Floats], number: int, evaluations: int) -> None:
         """Add the events that scans show, as switches from `number` on. Those seen from one base form a group."""
-        pilot = self._pilot
+        pilot, opaque = self._pilot, self._pilot.model.opaque
         stepping = {np.abs(event.normal).argmax() for event in self._list if event.kind == "jump"}
         rows = np.array([row for row in range(pilot.dimension) if row not in stepping], dtype=np.intp)
         if not 0 < len(rows) * FEWEST_LEVELS <= pilot.spare():
             return
+        evaluations = min(evaluations, pilot.spare() // 2)
+        if opaque:
+            on_diagonals = min(pilot.part(2 if pilot.is_quick else 0.5), pilot.spare() // 2)
+            bases = [bases[0], *dips_on_diagonals(pilot, rows, on_diagonals), *bases[1:]]
         for k, base in enumerate(bases[: max(pilot.spare() // (2 * len(rows) * FEWEST_LEVELS), 1)]):
             group = 0
-            for normal, beta in dips(pilot, base, rows, evaluations if k == 0 else 0):
+            for normal, beta, is_abrupt in dips(pilot, base, rows, evaluations if k == 0 else 0):
                 twins = (e for e in self._list if np.linalg.norm(e.beta * e.normal - beta * normal) < 0.02)
                 if (event := next(twins, None)) is None:
                     event = Event(normal * math.copysign(1, beta), abs(beta), "peak", number + len(self._list))
                     self._list.append(event)
+                    self.suspects_more |= bool(opaque and is_abrupt)
                 group |= 1 << event.switch
             self._groups.append(group)
 
@@ -177,6 +184,16 @@ class HiddenSearch:
                 changes = np.nan_to_num((branches[:, :-1] - branches[:, -1:]) / np.abs(branches[:, -1:]))
             weakened = changes.min(axis=0) < -0.01
             regions += self._held(pilot.branches, starts[:, weakened], sets[weakened], changes.argmin(axis=0)[weakened])
+        if (together := pilot.model.branches_to_fail) > 1:
+
+            def mean_of_weakest(u: Floats) -> Floats:
+                """Searches stall on the ridges where like modes cross, and this has none."""
+                with np.errstate(all="ignore"):
+                    parts = pilot.branches(u) / np.abs(branches[:, -1:])
+                    return np.sort(parts, axis=0)[:together].mean(axis=0, keepdims=True)
+
+            several = (sets >= 0).sum(axis=1) > 1
+            regions += self._held(mean_of_weakest, starts[:, several], sets[several], np.full(several.sum(), -1))
         return regions
 
     def _held(self, branches: Callable[[Floats], Floats], starts: Floats, sets: Sets, branch: Sets) -> list[Region]:

@@ -51,14 +51,15 @@ class Importance(WeightedSampler):
         return tally
 
 
-def importance_sampler(model: Model, options: Options, found: Exploration, fit: Fit) -> Importance:
+def importance_sampler(pilot: Pilot, options: Options, found: Exploration, fit: Fit) -> Importance:
+    model = pilot.model
     # A run that has not yet met its large weights underrates its variance, so the pilot's figure sets a least size.
     target = options.goal_cov
     least = 0.7 * (fit.relative_variance - 1) / target**2 if target and math.isfinite(fit.relative_variance) else 0
     count = len(found.design_points)
     if not model.opaque:  # every mode needs failures of its own, where they come cheap
         least = max(least, min(_SAMPLES_A_REGION * (count + len(found.side_points)), 1e8 / model.margin_cost))
-    warnings = []
+    warnings = list(pilot.warnings)
     if fit.thorough and not fit.reliable:
         warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
     note = (
@@ -107,4 +108,4 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
     fit = fit_proposal(pilot, found)
     if fit.pf < SMALLEST_PF:
         return crude_instead(model, options, OUT_OF_RANGE)
-    return importance_sampler(model, options, found, fit)
+    return importance_sampler(pilot, options, found, fit)

@@ -50,6 +50,8 @@ class Pilot:
         self.stream = Stream(options.seed, PILOT, 1)
         #: Nominal nanoseconds for one point.
         self.cost = model.margin_cost + HANDLING_COST * self.dimension
+        #: A function that runs on whole arrays or is compiled is seldom slow.
+        self.is_quick = self.cost * _FEWEST < _WORK / 2
         #: The evaluations that its stages divide among them.
         self.allowance = int(min(self._wanted(options), share * budget.max_evaluations - budget.pilot_evaluations))
         #: Whether the limits have left it too little, or stopped one of its stages.
@@ -61,7 +63,7 @@ class Pilot:
         if not self.model.opaque:
             return min(max(_WORK / self.cost, _FEWEST), _MOST)
         wanted = min(max((options.target_cov or DEFAULT_TARGET_COV) ** -2, _FEWEST_OPAQUE), _FEWEST)
-        if self.cost * _FEWEST < _WORK / 2:  # it runs on whole arrays or is compiled, and so is seldom slow
+        if self.is_quick:
             wanted = _FEWEST
         wanted = min(wanted, max(options.samples or math.inf, _FEWEST_OPAQUE // 10))
         return min(wanted, self._affordable()) if math.isfinite(self.budget.max_seconds) else wanted

@@ -57,7 +57,7 @@ class Jumps(NamedTuple):
 
 
 class Histograms(NamedTuple):
-    """Gives each of some orthonormal `directions` a law of its own: a row of `masses`, on equal cells within `reach`."""
+    """Gives each of some orthonormal `directions` its own law: a row of `masses`, on equal cells within `reach`."""
 
     directions: Floats
     masses: Floats

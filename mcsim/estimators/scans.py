@@ -1,8 +1,9 @@
-"""Scans along one variable at a time. They need no graph, so they serve untraced functions, frames and fatigue too."""
+"""Scans along one variable at a time. They need no graph, so they serve untraced functions too."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,19 @@ from mcsim.estimators.proposal import Proposal
 
 _REACH = 7.0
 FEWEST_LEVELS, _MOST_LEVELS = 32, 2048
-_MOST_DIPS = 32
+_MOST_DIPS, _DIAGONAL_LEVELS = 32, 64
 _ZOOM, _FINEST, _ZOOM_EVALUATIONS = np.linspace(-1.25, 1.25, 11), 1e-4, 80
 _TAIL_LEVELS = np.array([-6.5, -5.5, -4.5, -3.5, -2.5, 2.5, 3.5, 4.5, 5.5, 6.5])
 _NUMBERS_AT_ONCE = 1 << 21
+
+
+class Dip(NamedTuple):
+    """It lies on the plane normal . u = beta."""
+
+    normal: Floats
+    beta: float
+    #: Whether it is a step or a narrow trough, which a smooth function would not have.
+    is_abrupt: bool
 
 
 def _along(pilot: Pilot, base: Floats, rows: NDArray[np.intp], levels: Floats) -> Floats:
@@ -37,16 +47,42 @@ def _depths(margins: Floats) -> Floats:
         return np.nan_to_num((margins[:, :-2] + margins[:, 2:]) / 2 - margins[:, 1:-1], posinf=0, neginf=0)
 
 
-def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -> list[tuple[Floats, float]]:
-    """Planes (normal, beta) on which the margin steps down or has a sharp trough, seen from `base` along some rows."""
-    count = int(np.clip(evaluations // len(rows), FEWEST_LEVELS, _MOST_LEVELS))
-    grid = np.linspace(-_REACH, _REACH, count)
-    margins = _along(pilot, base, rows, np.tile(grid, (len(rows), 1)))
+def _sharp_depths(margins: Floats, usual: float) -> Floats:
+    """The depths that stand out from those nearby, and from the rounding of a `usual` margin; 0 for the rest."""
     depths = _depths(margins)
     around = np.pad(np.abs(depths), ((0, 0), (3, 3)), mode="reflect")
-    floor = 1e-6 * np.abs(margins[:, 1:-1]) + 1e-6 * abs(pilot.margins(np.zeros((len(base), 1)))[0])
-    sharp = (depths > 1.5 * (around[:, :-6] + around[:, 6:])) & (depths > floor)
-    scores = np.where(sharp, depths, 0)
+    floor = 1e-6 * (np.abs(margins[:, 1:-1]) + abs(usual))
+    return np.where((depths > 1.5 * (around[:, :-6] + around[:, 6:])) & (depths > floor), depths, 0)
+
+
+def dips_on_diagonals(pilot: Pilot, rows: NDArray[np.intp], evaluations: int) -> list[Floats]:
+    """The point in the deepest sharp dip, if any, of each of a few random lines through the origin.
+
+    All the `rows` move at once, so one line crosses a narrow band in any of them, for the cost of one scan.
+    """
+    lines = max(evaluations // _MOST_LEVELS // 2, 2)
+    if (count := evaluations // lines) < _DIAGONAL_LEVELS:
+        return []
+    grid, points = np.linspace(-_REACH, _REACH, count), []
+    for draws in 2 * pilot.stream.uniform(lines, len(rows)) - 1:
+        direction = np.zeros(pilot.dimension)
+        direction[rows] = np.sign(draws) * 0.6 + 0.4 * draws
+        margins, scores = pilot.margins(np.outer(direction, grid))[None], np.zeros(count)
+        for stride in 2 ** np.arange((count // _DIAGONAL_LEVELS).bit_length()):  # a trough is sharp on one scale only
+            scores[::stride][1:-1] += _sharp_depths(margins[:, ::stride], margins[0, count // 2])[0]
+        if scores.any():
+            points.append(direction * grid[scores.argmax()])
+    return points
+
+
+def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -> list[Dip]:
+    """Where the margin steps down or has a sharp trough, seen from `base` along some rows."""
+    count = int(np.clip(evaluations // len(rows), FEWEST_LEVELS, _MOST_LEVELS))
+    grid, width = np.linspace(-_REACH, _REACH, count, retstep=True)
+    grids = grid + (
+        (base[rows, None] + _REACH + width / 2) % width - width / 2
+    )  # through the base, which may lie in a dip
+    scores = _sharp_depths(_along(pilot, base, rows, grids), pilot.margins(np.zeros((len(base), 1)))[0])
     seen = []
     for side in (grid[1:-1] < 0, grid[1:-1] >= 0):  # the deepest on either side
         own = scores * side
@@ -55,7 +91,7 @@ def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -
     if not seen:
         return []
     which, cell = np.array(seen).T
-    rows, levels, deepest, width = rows[which], grid[cell + 1], depths[which, cell], grid[1] - grid[0]
+    rows, levels, deepest = rows[which], grids[which, cell + 1], scores[which, cell]
     is_trough = np.zeros(len(rows), dtype=bool)
     while width > _FINEST:
         margins = _along(pilot, base, rows, levels[:, None] + width * _ZOOM)
@@ -65,13 +101,18 @@ def dips(pilot: Pilot, base: Floats, rows: NDArray[np.intp], evaluations: int) -
         is_trough |= margins.min(axis=1) < np.minimum(margins[:, 0], margins[:, -1])
     is_step = depths.max(axis=1) > 0.05 * deepest
     levels += is_step * width * np.sign(margins[:, 0] - margins[:, -1])  # clear of the edge, on its low side
-    # The rest are mere corners, which hide nothing.
-    planes = [_plane(pilot, base, rows[i], levels[i], is_step[i]) for i in np.flatnonzero(is_step | is_trough)]
+    # Over a quarter of the span, a parabola keeps a sixteenth of its depth and a corner a quarter.
+    near, far = (_depths(_along(pilot, base, rows, levels[:, None] + [-x, 0, x]))[:, 0] for x in (0.1, 0.4))
+    is_abrupt = is_step | (near > 0.3 * np.abs(far))
+    planes = [
+        Dip(*_plane(pilot, base, rows[i], levels[i], is_step[i]), is_abrupt[i])
+        for i in np.flatnonzero(is_step | is_trough)  # the rest are mere corners, which hide nothing
+    ]
     if np.count_nonzero(is_step) > 1:  # they may all be one step that lies aslant
         slopes = np.zeros(len(base))
         slopes[rows[is_step]] = 1 / (levels - base[rows])[is_step]
         normal, beta = slopes / np.linalg.norm(slopes), float((1 + slopes @ base) / np.linalg.norm(slopes))
-        planes.append((normal, beta + math.copysign(0.01, beta)))
+        planes.append(Dip(normal, beta + math.copysign(0.01, beta), True))
     return planes
 
 

@@ -19,6 +19,7 @@ from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
+from mcsim.statistics.estimate import Findings
 from mcsim.stream import Stream
 
 
@@ -88,6 +89,7 @@ def subset_sampler(pilot: Pilot, options: Options, descent: Descent, thorough: b
         rough_pf=descent.pf,
         thorough=thorough,
         least_pf=least_pf,
+        planning=Findings(warnings=pilot.warnings),
     )
 
 

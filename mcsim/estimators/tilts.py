@@ -22,7 +22,7 @@ _LARGEST_TILT, _HALVINGS = 200.0, 14
 
 
 def tilts(pilot: Pilot) -> list[Proposal]:
-    """A mixture for the margin, or each of a few branches, if scans from the origin show it as a sum of skewed terms."""
+    """A mixture for the margin, or each of a few branches, if scans show it to be a sum of skewed terms."""
     d = pilot.dimension
     if d < _FEWEST_SKEWED or pilot.spare() < (d + _MOST_BRANCHES) * len(_LEVELS):
         return []
@@ -31,7 +31,7 @@ def tilts(pilot: Pilot) -> list[Proposal]:
 
     def along(directions: Floats) -> Floats:
         """Margins by (branch, direction, level)."""
-        margins = undefined_as_failed(branches(np.kron(directions.T, _LEVELS)))
+        margins = undefined_as_failed(branches((directions.T[:, :, None] * _LEVELS).reshape(d, -1)))
         return margins.reshape(-1, len(directions), len(_LEVELS))
 
     scans = np.hstack([along(axes) for axes in np.array_split(np.eye(d), d // _VARIABLES_AT_ONCE + 1)])
@@ -65,7 +65,7 @@ def _additive(used: Floats, signs: Floats, together: Floats) -> Floats:
 
 
 def _tilted(scanned: Floats) -> list[Proposal]:
-    """Each u_i has the density phi(u) exp(theta min(h_i(u), cap)), with theta such that the terms h_i sum to 1 on average."""
+    """Each u_i has the density phi(u) exp(theta min(h_i(u), cap)), where theta makes the mean sum of the h_i 1."""
     d, rows = len(scanned), np.flatnonzero(np.ptp(scanned, axis=1) > 0)
     u = _REACH * ((2 * np.arange(_CELLS) + 1) / _CELLS - 1)
     terms = np.array([np.interp(u, _LEVELS, row) for row in scanned[rows]])

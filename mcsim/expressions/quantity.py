@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,20 @@ def _from_function(user: Call) -> Expr | BlackBox:
     if graph is not None and agree(evaluate(graph, inputs) + np.zeros(_TEST_POINTS), expected):
         return graph
     return BlackBox(user, points, expected)
+
+
+def graphs_within(given: Any, scope: Scope) -> list[Expr]:
+    """The graphs of all expressions in an input, however deep in its tables, lists and dataclasses."""
+    if is_dataclass(given):
+        given = [getattr(given, each.name, None) for each in fields(given)]
+    elif isinstance(given, Mapping):
+        given = list(given.values())
+    if isinstance(given, list | tuple):
+        return [graph for each in given for graph in graphs_within(each, scope)]
+    if isinstance(given, str) or callable(given):
+        with suppress(ModelError):  # other text, such as the name of a curve
+            return [to_graph("", given, scope)]
+    return []
 
 
 def to_constant(name: str, quantity: Quantity, scope: Scope, *, allow_infinite: bool = False) -> float:

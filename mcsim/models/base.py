@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,6 +11,8 @@ import numpy as np
 
 from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, brief
+from mcsim.expressions.graph import Expr, as_expr
+from mcsim.expressions.quantity import graphs_within
 from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, kept_points, merge
 from mcsim.stream import Stream
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from mcsim.runner.sampler import Sampler
 
 _BLOCK_NUMBERS = 1 << 16
+_WITHIN_A_LIFE = ("t", "a", "damage")
 
 
 def block_size(dimension: int) -> int:
@@ -47,6 +50,8 @@ class Model(ABC):
 
     #: How many times the model's `shortcut` has been refined. No field, since the user does not give it.
     fineness = 0
+    #: Whether the `graphs` show how their terms combine into failure, and not just what goes into an analysis.
+    graphs_are_margins = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.title, str):
@@ -80,6 +85,17 @@ class Model(ABC):
     def opaque(self) -> bool:
         """Whether it calls a user's Python code, which holds the GIL and may take any time."""
         return False
+
+    @property
+    def graphs(self) -> Sequence[Expr]:
+        """All that can be read of the model as graphs of u. A search looks behind their comparisons and peaks.
+
+        By default, the variables and every expression that the user gave, with 1 for whatever changes during a life.
+        """
+        common = {each.name for each in fields(Model)}
+        given = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in common}
+        changing = dict.fromkeys([*_WITHIN_A_LIFE, *given.get("processes", ())], as_expr(1.0))
+        return [*self.joint.scope.values(), *graphs_within(given, {**changing, **self.joint.scope})]
 
     @property
     def shortcut(self) -> str | None:

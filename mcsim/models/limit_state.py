@@ -19,13 +19,12 @@ from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.files.keys import Section
 from mcsim.models.base import Model
 from mcsim.statistics.estimate import Bound, Findings, Mode
-from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, weighted_sums
+from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, rate_of_modes, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
 from mcsim_kernels.crude import count_failures
 
 MAX_MODES = 2000
-_FEW_FAILURES = 20
 _NORMAL_COST = 0.8
 _SLOWEST_FIRST = ("python", "numba", "numpy")
 
@@ -39,6 +38,8 @@ class LimitState(Model):
 
     g: Quantity | Mapping[str, Quantity]
     fail_count: int = 1
+
+    graphs_are_margins = True
 
     def __init__(
         self,
@@ -72,8 +73,7 @@ class LimitState(Model):
         ]
         self._boxes = [mode for mode in self.modes if isinstance(mode, BlackBox)]
         graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
-        #: All that can be read of the margins: their graphs, and those of the other functions' arguments.
-        self.graphs = graphs + [argument for box in self._boxes for argument in box.user.arguments.values()]
+        self._graphs = graphs + [argument for box in self._boxes for argument in box.user.arguments.values()]
         if self._boxes:
             self._program = self.joint.program(self.graphs)
         else:
@@ -91,6 +91,11 @@ class LimitState(Model):
     @property
     def opaque(self) -> bool:
         return bool(self._boxes)
+
+    @property
+    def graphs(self) -> Sequence[Expr]:
+        """Those of the margins, and of the other functions' arguments."""
+        return self._graphs
 
     def system_and_modes(self, u: Floats, *, strict: bool = False) -> tuple[Floats, Floats]:
         """The system's margin, and the modes' margins a row each; if `strict`, one that is undefined raises."""
@@ -148,15 +153,15 @@ class LimitState(Model):
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         modes: list[Mode] = []
         if "modes" in tally:
-            own, shares = rate(tally["modes"]), tally["shares"][0]
-            # A few weighted failures say little of a mode's variance, and so no more than none would.
-            sums, squares = tally["modes"]
-            is_scarce = sums**2 <= _FEW_FAILURES * squares
-            high = np.where(is_scarce, np.maximum(own.high, rate(np.zeros(2)).high), own.high)
-            if self.fail_count == 1:  # no mode of a series system is likelier than the system
-                high = np.minimum(high, rate(tally["pf"]).high)
+            own = rate_of_modes(rate, tally["modes"], tally["pf"] if self.fail_count == 1 else None)
+            shares = tally["shares"][0]
             modes = [
-                Mode(name, float(own.value[i]), (float(own.low[i]), float(high[i])), float(share / (shares.sum() or 1)))
+                Mode(
+                    name,
+                    float(own.value[i]),
+                    (float(own.low[i]), float(own.high[i])),
+                    float(share / (shares.sum() or 1)),
+                )
                 for i, (name, share) in enumerate(zip(self.mode_names, shares, strict=True))
             ]
         notes = []
@@ -185,7 +190,7 @@ class LimitState(Model):
 
     @functools.cached_property
     def _branch_program(self) -> Program:
-        pieces = branches_of(self.graphs)
+        pieces = branches_of(self._graphs)
         return self.joint.program(pieces if len(pieces) <= 4 * MAX_MODES else self.graphs)
 
     def branches(self, u: Floats) -> Floats:

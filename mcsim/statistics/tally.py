@@ -16,6 +16,7 @@ Tally = dict[str, Any]
 #: The one entry that is no sum: early failures, a column each, as a weight above the model's `shown_rows`.
 FAILED_POINTS = "failed points"
 _MOST_POINTS, _MOST_NUMBERS = 8192, 1 << 18
+_FEW_FAILURES = 20
 
 
 class Proportion(NamedTuple):
@@ -40,6 +41,17 @@ class Proportion(NamedTuple):
 
 #: An estimator's rule for turning `weighted_sums` into a probability with its interval.
 Rate = Callable[[Floats], Proportion]
+
+
+def rate_of_modes(rate: Rate, sums: Floats, series: Floats | None) -> Proportion:
+    """The probabilities of ways to fail. `series` is the system's sums, if it fails whenever one of them does.
+
+    A few weighted failures say little of a mode's variance, so its upper limit is at least that for none.
+    """
+    own = rate(sums)
+    is_scarce = sums[0] ** 2 <= _FEW_FAILURES * sums[1]
+    high = np.where(is_scarce, np.maximum(own.high, rate(np.zeros(2)).high), own.high)
+    return own._replace(high=high if series is None else np.minimum(high, rate(series).high))
 
 
 def weighted_sums(outcomes: Any, weights: Floats | None = None) -> Floats:

@@ -226,3 +226,16 @@ def test_a_rounded_coordinate_that_makes_an_arch_is_reported():
 
     assert "flat arch" in rafter(0.333)
     assert "flat arch" not in rafter("1 / 3")
+
+
+def test_scarce_mechanisms_get_a_wide_upper_limit():
+    """Two like cantilevers, and so few samples that neither has 20 effective failures."""
+    frame = mcsim.Frame(
+        variables=dict.fromkeys(("P", "Q"), mcsim.Normal(5, 1)),
+        nodes={"A": (-1, 0), "B": (0, 0), "C": (1, 0)},
+        supports={"B": "fixed"},
+        members=[mcsim.Member(("A", "B"), mp=10), mcsim.Member(("B", "C"), mp=10)],
+        loads=[mcsim.Load(node="A", fy="-P"), mcsim.Load(node="C", fy="-Q")],
+    )
+    result = mcsim.simulate(frame, method="importance", samples=100, seed=1, n_jobs=1)
+    assert result.modes and all(mode.interval[1] == result.ci[1] for mode in result.modes)

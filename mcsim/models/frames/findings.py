@@ -13,7 +13,7 @@ from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.counting import read_counts
 from mcsim.models.frames.describe import Describer, distinct_names, place_and_sense
 from mcsim.statistics.estimate import Findings, Mode
-from mcsim.statistics.tally import Rate, Tally
+from mcsim.statistics.tally import Rate, Tally, rate_of_modes
 
 #: The tally's weighted sums of the samples that had a strength below zero.
 NEGATIVE = "negative strength"
@@ -43,11 +43,11 @@ def mechanism_findings(catalogue: Catalogue, describer: Describer, tally: Tally,
     for count, each in zip(counts, described, strict=False):
         if not count.listed:
             each["name"] += " (pf only where it governs)"
-        modes.append(_mode(each["name"], count.fails, count.governs[0] / total[0], rate))
+        modes.append(_mode(each["name"], count.fails, count.governs[0] / total[0], tally, rate))
         each |= {"pf": modes[-1].pf, "share": modes[-1].share, "pf_only_where_governing": not count.listed}
     rest = total - sum(count.governs for count in counts)
     if rest[0] > 1e-9 * total[0]:
-        modes.append(_mode("other mechanisms", np.maximum(rest, 0), rest[0] / total[0], rate))
+        modes.append(_mode("other mechanisms", np.maximum(rest, 0), rest[0] / total[0], tally, rate))
     return Findings(
         modes=tuple(modes),
         details={"mechanisms": described},
@@ -56,8 +56,8 @@ def mechanism_findings(catalogue: Catalogue, describer: Describer, tally: Tally,
     )
 
 
-def _mode(name: str, sums: Floats, share: float, rate: Rate) -> Mode:
-    own = rate(sums)
+def _mode(name: str, sums: Floats, share: float, tally: Tally, rate: Rate) -> Mode:
+    own = rate_of_modes(rate, sums, tally["pf"])
     return Mode(name, float(own.value), (float(own.low), float(own.high)), float(share))
 
 

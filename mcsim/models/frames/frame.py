@@ -12,6 +12,7 @@ import numpy as np
 from mcsim.arrays import Flags, Floats
 from mcsim.design_points import FARTHEST, DesignPoint
 from mcsim.errors import ModelError, brief, choice, located, positive, whole
+from mcsim.expressions.graph import Expr
 from mcsim.expressions.quantity import Quantity, Scope, to_constant
 from mcsim.files.keys import Section
 from mcsim.models.base import Model
@@ -150,6 +151,10 @@ class Frame(Model):
     @property
     def margin_cost(self) -> float:
         return self._quantities.program.cost + self._analysis.solving_cost
+
+    @property
+    def graphs(self) -> Sequence[Expr]:
+        return self._quantities.graphs
 
     @property
     def shortcut(self) -> str | None:
