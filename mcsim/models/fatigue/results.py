@@ -81,7 +81,8 @@ def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
     if "intact" in tally:
         found += _sensitivity(model, tally)
     if "marginal" in tally and course.value[-1] > 0:
-        found += _long_history_error(model.lives.error, model.fixed_errors(tally, rate).get(LONG_HISTORY, 0.0))
+        effect = model.fixed_errors(tally, rate).get(LONG_HISTORY, 0.0)
+        found += Findings(details={"damage_rate_error": {"damage": model.lives.error, "pf": effect}})
     return found
 
 
@@ -98,14 +99,6 @@ def _sensitivity(model: LifeModel, tally: Tally) -> Findings:
     return Findings(
         details={"fatigue_sensitivity": {"t": times, "ratio": ratios, "class": classes}}, notes=tuple(notes)
     )
-
-
-def _long_history_error(error: float, effect: float) -> Findings:
-    note = (
-        f"The mean damage comes from one long simulated history, with a standard error of {100 * error:.2g} %. "
-        f"That is {100 * effect:.2g} % of pf, which the interval includes."
-    )
-    return Findings(details={"damage_rate_error": {"damage": error, "pf": effect}}, notes=(note,))
 
 
 def _life_distribution(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
