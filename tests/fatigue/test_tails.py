@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 
 import mcsim
 from mcsim import CrackGrowth, Empirical, Fatigue, LogNormal, Mixture, Normal, SNCurve, Uniform, Weibull
+from mcsim.models.fatigue.fleet import Fleet
 from mcsim.models.fatigue.sums import exact_excess
 from support import assert_near
 
@@ -315,8 +316,57 @@ def test_one_cycle_of_a_law_with_a_random_shape():
     assert_near(run(model), weights @ given @ weights / (2 * math.pi))
 
 
-def test_a_sum_whose_shape_changes_in_several_ways_warns():
-    variables = {"B": log_normal(1, 0.1), "M": Normal(3, 0.1)}
-    curve = SNCurve("M", 500, cutoff=2)
-    result = run(Fatigue(ranges=Weibull(shape=1.2, scale="B"), cycles=101, curve=curve, variables=variables), 0.1)
+def test_a_cutoff_under_a_random_scale_and_a_random_slope():
+    variables = {"B": log_normal(10, 0.15), "M": Normal(3, 0.15)}
+    curve = SNCurve("M", "60 * 60**M", cutoff=60)
+    model = Fatigue(ranges=Weibull(shape=1, scale="B"), cycles=300, curve=curve, variables=variables)
+    # A cycle of range S > 60 adds (S / 60)^M to a sum that fails at 60. The damping keeps the sum from wrapping round.
+    edges, damping = (np.arange(1024) + 0.5) * 60 / 1023.5, np.exp(-np.arange(1024) / 256)
+    u, weights = np.polynomial.hermite_e.hermegauss(24)
+    ranges = 60 * np.maximum(edges, 1) ** (1 / (3 + 0.15 * u[:, None, None]))
+    one = np.diff(stats.expon.cdf(ranges, scale=10 * np.exp(0.15 * u[:, None])), prepend=0)
+    safe = (np.fft.irfft(np.fft.rfft(one * damping, 8192) ** 300)[..., :1024] / damping).sum(axis=-1)
+    # The model's own pf, before any refinement: where the sum's normal number begins to fail.
+    points = np.array(np.meshgrid(u, u, U[::9], indexing="ij"))
+    given = (model.margins(points.reshape(3, -1)) <= 0).reshape(24, 24, -1) @ (9 * WEIGHTS[::9])
+    assert weights @ given @ weights == pytest.approx(weights @ (1 - safe) @ weights, rel=0.04)
+
+
+def test_a_sum_whose_shape_changes_in_three_ways_warns():
+    variables = {"B": log_normal(1, 0.15), "M": Normal(3, 0.3), "N": log_normal(300, 0.5)}
+    curve = SNCurve("M", "60 * 6**M", cutoff=6)
+    model = Fatigue(ranges=Weibull(shape=1, scale="B"), cycles="N", curve=curve, variables=variables)
+    result = model.lives.findings(np.linspace(0, 1, 3))
     assert any("only approximate" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("cycles", "warns"), [(20, True), (400, True), (1e7, False)])
+def test_a_crack_that_few_cycles_grow_past_a_threshold_warns(cycles, warns):
+    crack = {"initial": "a0", "critical": 3, "paris": {"c": 4e-7 / cycles, "m": 3, "threshold": 300}}
+    model = CrackGrowth(
+        ranges=Weibull(shape=1.5, scale=60), cycles=cycles, variables={"a0": log_normal(1, 0.2)}, **crack
+    )
+    result = mcsim.simulate(model, method="crude", samples=1000, seed=1, n_jobs=1)
+    assert any("their order matters" in warning for warning in result.warnings) == warns
+
+
+def details_of_two_factors(details, k):
+    variables = {"S": Normal(100, 10), "K": log_normal(k, 0.3)}
+    model = Fatigue(
+        ranges="S", cycles=1, curve=SNCurve(3, "K"), details=details, independent=["S", "K"], variables=variables
+    )
+    one = stats.norm(100, 10).sf((k * np.exp(0.3 * U)) ** (1 / 3)) @ WEIGHTS
+    return model, -math.expm1(details * math.log1p(-one))
+
+
+def test_a_rare_failure_among_a_hundred_details():
+    model, expected = details_of_two_factors(100, 1e7)
+    assert_near(run(model, 0.04), expected)
+
+
+def test_too_few_of_the_outermost_details_widen_the_interval(monkeypatch):
+    monkeypatch.setattr(Fleet, "_enough_copies", lambda *_: 4)
+    model, expected = details_of_two_factors(1000, 3.5e6)
+    result = mcsim.simulate(model, method="crude", samples=100_000, seed=1, n_jobs=1)
+    assert result.pf < 0.95 * expected < expected < result.ci[1]
+    assert any("details that are not drawn" in warning for warning in result.warnings)

@@ -15,14 +15,14 @@ from mcsim.expressions.quantity import Quantity, to_constant, to_graph
 from mcsim.models.base import Model
 from mcsim.models.fatigue.curves import SCATTER_INPUT, MeanStressRule
 from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, positive_quantity
-from mcsim.models.fatigue.lives import Course, FormulaLives, Lives
+from mcsim.models.fatigue.lives import Course, FormulaLives, Lives, Outcomes
 from mcsim.models.fatigue.loads import Load, range_load
 from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.results import life_findings, tally_failures, tally_lives
 from mcsim.models.fatigue.sums import SUM_INPUT
 from mcsim.statistics.estimate import Findings
-from mcsim.statistics.tally import Rate, Tally, merge
+from mcsim.statistics.tally import Rate, Tally, merge, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.law import Law
 from mcsim.variables.scipy_law import as_distribution, is_distribution
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 _BLOCK_NUMBERS = 1 << 16
 # A program of more instructions is not refined: the next would take many seconds to build.
 _LONGEST_REFINED = 30_000
+# A smaller share of pf that only the inner details of a fleet give is not worth a note.
+_LEAST_INNER_SHARE = 1e-3
 _ROW_NAMES = {SCATTER_INPUT: "S-N scatter", SUM_INPUT: "damage sum", PEAK_INPUT: "peaks"}
 
 
@@ -72,6 +74,11 @@ class LifeModel(Model):
     def needs_steps(self) -> bool:
         """Whether the life has no closed form."""
         return False
+
+    @property
+    def order_matters(self) -> bool:
+        """Whether the same cycles do more in one order than in another, as to a crack with a threshold."""
+        return not (self.sums_damage or self.law.is_straight)
 
     @property
     def log_initial_scale(self) -> Expr:
@@ -215,7 +222,10 @@ class LifeModel(Model):
         return finer
 
     def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
-        return self.lives.fixed_errors(tally, rate)
+        errors = self.lives.fixed_errors(tally, rate)
+        if "inner" in tally and tally["inner"][0] > _LEAST_INNER_SHARE * tally["pf"][0]:
+            errors["the details that are not drawn"] = float(tally["inner"][0] / tally["pf"][0])
+        return errors
 
     @property
     def sensitivity_rows(self) -> dict[str, int]:
@@ -242,7 +252,16 @@ class LifeModel(Model):
 
     def assess(self, u: Floats, weights: Floats | None = None) -> tuple[Flags, Tally]:
         outcomes = self.lives.outcomes(u, strict=True)
-        return outcomes.margin <= 0, tally_failures(outcomes, weights, self.lives.error)
+        return outcomes.margin <= 0, self._tally_failures(u, outcomes, weights)
+
+    def _tally_failures(self, u: Floats, outcomes: Outcomes, weights: Floats | None) -> Tally:
+        tally = tally_failures(outcomes, weights, self.lives.error)
+        if self.lives.fleet.is_partly_drawn:
+            inner = outcomes.margin <= 0
+            if inner.any():
+                inner[inner] = self.lives.fleet.outer_half_survives(u[:, inner])
+            tally["inner"] = weighted_sums(inner, weights)
+        return tally
 
     def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
         block = max(_BLOCK_NUMBERS // max(self.lives.fleet.dimension, 1), 64)
@@ -250,7 +269,7 @@ class LifeModel(Model):
         for start in range(0, count, block):
             u = stream.normal(self.lives.fleet.dimension, min(block, count - start))
             outcomes = self.lives.outcomes(u, strict=True, stream=stream)
-            part = tally_failures(outcomes, None, self.lives.error) | tally_lives(outcomes)
+            part = self._tally_failures(u, outcomes, None) | tally_lives(outcomes)
             tally = merge(tally, part | self._failures_in(u, outcomes.margin <= 0, keep_failures))
         return tally
 

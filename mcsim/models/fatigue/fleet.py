@@ -10,15 +10,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, fraction, positive, whole
 
 MOST_NORMALS = 5000
 # Monotony is tested along so many lines, at these levels: the weakest of 1e9 details lies within them.
 _LINES, _LEVELS = 256, np.linspace(-8.5, 8, 34)
 _SHARED_SPREAD, _OWN_SPREAD = 2.5, 3.0
-# Of more details than this, in up to so many dimensions, only the outermost are drawn; so many fleets show how many.
-_FEW_DETAILS, _MOST_OWN, _TRIAL_FLEETS, _INNER_DETAILS = 200, 8, 64, 256
+# More details than this, in up to so many dimensions, are drawn from the outermost in; so many fleets show how far.
+_FEW_DETAILS, _MOST_OWN, _TRIAL_FLEETS, _INNER_DETAILS = 32, 8, 64, 256
 _RADII = np.linspace(0.005, 30, 6000)
 _MOST_NUMBERS = 1 << 18
 
@@ -52,6 +52,8 @@ class Fleet:
 
     def __init__(self, count: int, rows: Sequence[int], dimension: int, life: Callable[[Floats], Floats]) -> None:
         self.count, self._rows, self._own, self._life = count, list(rows), dimension, life
+        # In order, a rare failure has one region; out of order it has one for each detail.
+        self._is_ordered = count > _FEW_DETAILS and len(rows) <= _MOST_OWN
         #: How many details are evaluated.
         self.copies = 1
         if count > 1:
@@ -91,10 +93,20 @@ class Fleet:
         standard = np.clip(-special.ndtri_exp(special.log_ndtr(-level) * self.count), -40, 4)
         return u + np.outer(self._direction, standard - level)
 
+    @property
+    def is_partly_drawn(self) -> bool:
+        return 1 < self.copies < self.count
+
+    def outer_half_survives(self, u: Floats) -> Flags:
+        """Failures that need the inner half of the drawn details show how much the details left out may add."""
+        half = copy.copy(self)
+        half.copies = self.copies // 2
+        return self._life(half.weakest(u)) > 0
+
     def _compare(self, u: Floats) -> Floats:
-        others = u[self._own :].reshape(len(self._rows), self.copies - 1, u.shape[1])
-        own = np.concatenate([u[self._rows, None], others], axis=1)
-        details, lives = self._lives(u[: self._own], own if self.copies == self.count else self._outermost(own))
+        others = u[self._own :].reshape(len(self._rows), (len(u) - self._own) // len(self._rows), u.shape[1])
+        own = np.concatenate([u[self._rows, None], others[:, : self.copies - 1]], axis=1)
+        details, lives = self._lives(u[: self._own], self._outermost(own) if self._is_ordered else own)
         return details[:, lives.argmin(axis=0), np.arange(u.shape[1])]
 
     def _lives(self, shared: Floats, own: Floats) -> tuple[Floats, Floats]:
@@ -116,7 +128,7 @@ class Fleet:
     def _enough_copies(self, generator: np.random.Generator) -> int:
         """How many of the outermost details hold the weakest, judged by trial fleets; or all."""
         size = len(self._rows)
-        if self.count <= _FEW_DETAILS or size > _MOST_OWN:
+        if not self._is_ordered:
             return self.count
         most = min(self.count, MOST_NORMALS // size)
         outer = self._outermost(generator.standard_normal((size, most, _TRIAL_FLEETS)))
@@ -129,8 +141,8 @@ class Fleet:
         places = lives.argmin(axis=0)
         if 2 * places.max() + 16 >= most:
             return self.count
-        # Twice the deepest place in a fleet that fails. The others matter only to the distribution of the life.
-        return 16 + int(max(2 * places[lives.min(axis=0) <= 0].max(initial=0), np.quantile(places, 0.9)))
+        # The run checks this number on its own failures.
+        return 16 + int(2 * np.quantile(places, 0.9))
 
     def _probes(self, generator: np.random.Generator) -> Floats:
         u = _SHARED_SPREAD * generator.standard_normal((self._own, _LINES))

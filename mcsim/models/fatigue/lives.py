@@ -40,11 +40,15 @@ NEVER = math.exp(LONGEST_LOG)
 # Tracks take this many steps, unless a life's program has more instructions than the second number.
 _TRACK_STEPS, _LONG_PROGRAM = 64, 2000
 _TRACK_SAMPLES = 2000
-# A damage sum with more than this cov is decided by a few cycles.
-_FEW_CYCLES_COV = 0.1
+# A damage sum of more than the first cov is far from growing evenly; one of less than the second is nearly fixed.
+_UNEVEN_COV, _SLIGHT_COV = 0.1, 0.005
 # A margin that says by what fraction a stress falls short is scaled by this, to be of a size with ln life.
 MARGIN_SCALE = 10.0
 LONG_HISTORY = "the one long history"
+_MIXED_EVENLY = (
+    "a few large cycles grow the crack and their order matters, but they are taken as mixed evenly, so pf may be far "
+    'off. Give a stress of pulses, with route = "histories", to follow them one by one'
+)
 
 
 class Outcomes(NamedTuple):
@@ -153,8 +157,7 @@ class FormulaLives(Lives):
     def __init__(self, model: LifeModel, load: Load, extra: Findings | None = None) -> None:
         self._model, self._load, self._extra, self.error = model, load, extra or Findings(), load.error
         self._peaks = model.overloads(load)
-        self._has_many_shapes = load.has_many_shapes(model.law, model.log_initial_scale)
-        if self._has_many_shapes:
+        if load.shapes(model.law, model.log_initial_scale) > 1:
             self._load = dataclasses.replace(load, anchor=self._rough_design_point())
         self._branches, self._graphs = self._build(self._load)
         self.inputs = all_inputs(model.joint, self._graphs)
@@ -195,7 +198,8 @@ class FormulaLives(Lives):
 
     def _rough_design_point(self) -> Point:
         """The likeliest failure of one detail, with a law of three moments for the damage sum."""
-        branches = self._build(dataclasses.replace(self._load, draws=None, poisson=False, cumulants=(1.0, 1.0)))[0]
+        cumulants = self._load.cumulants or (1.0, 1.0)
+        branches = self._build(dataclasses.replace(self._load, draws=None, poisson=False, cumulants=cumulants))[0]
         inputs = all_inputs(self._model.joint, branches)
         program = Program(branches, inputs)
         found = [point.u for point in nearest_of_each_branch(program, len(inputs)).values()]
@@ -256,6 +260,8 @@ class FormulaLives(Lives):
         if load.scatters:
             details["damage_sum_cov"], unchecked = self._sum_findings()
             warnings += unchecked
+        elif load.route == "drawn" and self._model.order_matters:
+            warnings.append(_MIXED_EVENLY)
         if isinstance(self._peaks, Peaks) and self.fleet.copies > 1:
             warnings.append("pf may be low where one detail is the weakest early in the life, and another later")
         own = Findings((), tuple(bounds), details, (f"Route: {load.route}. {load.note}",), tuple(warnings))
@@ -265,11 +271,13 @@ class FormulaLives(Lives):
         """The cov of the damage sum at the medians, and warnings of what no refinement checks."""
         model, load = self._model, self._load
         moments = load.moments(model.law, load.lifted(model.law, model.log_initial_scale))
-        cov, skew = map(at_medians, moments.cov_and_skew)
-        lead, warnings = "a few large cycles decide the damage sum", []
-        if cov > _FEW_CYCLES_COV / 2 and skew > 0.5 and (self._has_many_shapes or not load.is_independent):
-            warnings.append(f"{lead}, so its tail is only approximate")
-        if cov > _FEW_CYCLES_COV and isinstance(self._peaks, Peaks):
+        cov, lead, warnings = at_medians(moments.cov_and_skew[0]), "a few large cycles decide the damage sum", []
+        untabulated = not load.is_independent or load.shapes(model.law, model.log_initial_scale) > 2
+        in_doubt = (untabulated or model.order_matters) and (load.anchor or cov > _SLIGHT_COV)
+        if in_doubt and moments.few_decide(load.anchor or self._rough_design_point()):
+            approximate = f"{lead}, and its tail is only approximate, so pf may be far off"
+            warnings.append(_MIXED_EVENLY if model.order_matters else approximate)
+        if cov > _UNEVEN_COV and isinstance(self._peaks, Peaks):
             warnings.append(f"{lead}, but the peaks meet a strength that falls evenly, so pf is only approximate")
         return cov, warnings
 

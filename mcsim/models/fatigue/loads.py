@@ -36,7 +36,7 @@ from mcsim.models.fatigue.overload import with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.range_laws import law_spectrum
 from mcsim.models.fatigue.spectra import MERGED, Blocks, Spectrum, block_spectrum, condensed, scaled_spectrum
-from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, shape_direction, tabulated_excess
+from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, shape_directions, tabulated_excess
 from mcsim.variables.law import Law
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
@@ -108,9 +108,9 @@ class Load:
     def cov_and_skew(self, law: PowerLaw, log_scale: Expr = ZERO) -> tuple[Expr, Expr]:
         return self.moments(law, log_scale).cov_and_skew
 
-    def has_many_shapes(self, law: PowerLaw, log_scale: Expr) -> bool:
-        """Whether the variables change the law of a sum of independent cycles in more than one way."""
-        return self.is_independent and not shape_direction(self.moments(law, log_scale), self.anchor)[1]
+    def shapes(self, law: PowerLaw, log_scale: Expr) -> int:
+        """In how many ways the variables change the law of a sum of independent cycles."""
+        return len(shape_directions(self.moments(law, log_scale), self.anchor)) if self.is_independent else 0
 
     def excess(self, law: PowerLaw, log_scale: Expr, fineness: int) -> Expr:
         """By what fraction the life's damage exceeds its mean."""

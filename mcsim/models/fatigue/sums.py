@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,15 +11,18 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
+from mcsim.errors import ModelError
 from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, linear, maximum, symbol
-from mcsim.models.fatigue.graphs import ZERO, Point, broken_line, exp, first_root, value_at
+from mcsim.models.fatigue.graphs import ONE, ZERO, Point, broken_line, exp, first_root, total, value_at
 
 #: The input for the normal number of the damage sum's own scatter.
 SUM_INPUT = "u[damage sum]"
-# Tables span this much of that number, and this much of the direction of u that changes the law's shape.
+# Tables span this much of that number, and this much of each direction of u that changes the law's shape.
 _REACH, _SHAPE_REACH = 9.0, 7.0
 _NORMALS = np.linspace(-_REACH, _REACH, 8193)
-_FEWEST_INTERVALS, _PROBES = 14, 64
+_FEWEST_INTERVALS, _MOST_ROWS, _PROBES = 14, 900, 64
+# A few cycles decide a sum if its skewness moves pf by more than this.
+_SKEW_EFFECT = 0.02
 # A row of a table gives the normal number at these standardised sums, which are 2 sinh(y) for even steps of y.
 _HALVINGS, _LOWEST, _HIGHEST = 11, -5.0, 9.0
 _STANDARD = 2 * np.sinh(np.linspace(_LOWEST, _HIGHEST, 2**_HALVINGS + 1))
@@ -38,6 +42,12 @@ class Moments(NamedTuple):
         cov = clip(self.variance, 1e-100, 1e4) ** 0.5
         return cov, self.cumulant / (cov * cov * cov)
 
+    def few_decide(self, point: Point) -> bool:
+        """Whether the skewness matters to failures near this design point, by the first term of Edgeworth's series."""
+        cov, skew = (value_at(each, point) for each in self.cov_and_skew)
+        height = max(abs(point.get(SUM_INPUT, 1.0)), min(cov, 1.0))
+        return skew * (height**3 + height) / 6 > _SKEW_EFFECT
+
 
 def fitted_excess(moments: Moments) -> Expr:
     """The shifted lognormal law with these moments."""
@@ -50,51 +60,63 @@ def fitted_excess(moments: Moments) -> Expr:
     return cov * (exp(variance**0.5 * symbol(SUM_INPUT) - variance / 2) - 1) / y
 
 
-def shape_direction(moments: Moments, anchor: Point) -> tuple[dict[str, float], bool]:
-    """Where the skewness changes most from the anchor, empty if it is fixed; and whether no other direction matters."""
+def shape_directions(moments: Moments, anchor: Point) -> list[dict[str, float]]:
+    """The directions of u in which the cov or the skewness changes near the anchor, from the one that matters most."""
     if not (names := sorted(inputs_of(*moments))):
-        return {}, True
+        return []
     probes = 1.5 * np.random.default_rng(0).standard_normal((len(names), 1, 1, _PROBES))
     probes += np.reshape([anchor.get(name, 0.0) for name in names], (-1, 1, 1, 1))
     steps = np.eye(len(names))[:, None, :, None] * np.array([0.25, -0.25])[:, None, None]
-    skew = moments.cumulant / maximum(moments.variance, 1e-100) ** 1.5
-    ahead, behind = np.arcsinh(1e3 * evaluate(skew, dict(zip(names, probes + steps, strict=True))))
+    points = dict(zip(names, probes + steps, strict=True))
+    variance = maximum(moments.variance, 1e-100)
+    shapes = [evaluate(each, points) for each in (variance**0.5, moments.cumulant / variance**1.5)]
+    ahead, behind = np.arcsinh(1e3 * np.concatenate(np.broadcast_arrays(*shapes), axis=-1))
     directions, sizes, _ = np.linalg.svd(np.nan_to_num(ahead - behind).clip(-1, 1), full_matrices=False)
-    if sizes[0] < 1e-4:
-        return {}, True
-    return dict(zip(names, directions[:, 0], strict=True)), bool(sizes[1:].sum() < 0.05 * sizes[0])
+    return [dict(zip(names, each, strict=True)) for each in directions.T[sizes > max(0.05 * sizes[0], 1e-4)]]
 
 
 def tabulated_excess(moments: Moments, exact: Callable[[Point, Floats], Floats], anchor: Point, fineness: int) -> Expr:
-    """The `exact` law, tabulated along the `shape_direction` through the anchor. A sample keeps its mean and variance.
+    """The `exact` law, tabulated through the anchor along one of the `shape_directions`, or two if few cycles decide.
 
     Tables hold (ln(sum / mean) - centre) / width. That is about standard normal for a sum of many cycles, and counts in
     units of one cycle's damage where fewer than about ten are expected; so it changes little from point to point.
+    A sample keeps its own mean and variance.
     """
     variance = maximum(moments.variance, 1e-100)
     centre = apply("log", 1 + (10 * variance) ** 4) / 4
     width = (variance * exp(-centre)) ** 0.5
-    normal, direction = clip(symbol(SUM_INPUT), 0.01 - _REACH, _REACH - 0.01), shape_direction(moments, anchor)[0]
-    anchor_level = sum(weight * anchor.get(name, 0.0) for name, weight in direction.items())
+    normal = clip(symbol(SUM_INPUT), 0.01 - _REACH, _REACH - 0.01)
+    directions = shape_directions(moments, anchor)[: 2 if moments.few_decide(anchor) else 1]
+    intervals = _FEWEST_INTERVALS * 2**fineness
+    if (intervals + 1) ** len(directions) > _MOST_ROWS:
+        raise ModelError("the law of the damage sum cannot be tabulated more finely")
+    axis = np.linspace(-_SHAPE_REACH, _SHAPE_REACH, intervals + 1)
+    grid = np.array(list(itertools.product(axis, repeat=len(directions))))
+    points = {name: np.full(len(grid), anchor.get(name, 0.0)) for name in {*anchor, *inputs_of(*moments)}}
+    for levels, direction in zip(grid.T, directions, strict=True):
+        shifts = levels - sum(weight * anchor.get(name, 0.0) for name, weight in direction.items())
+        points |= {name: points[name] + weight * shifts for name, weight in direction.items()}
+    centres, widths = (np.broadcast_to(evaluate(each, points), len(grid)) for each in (centre, width))
 
-    def quantiles(level: float) -> Floats:
-        point = {name: anchor.get(name, 0.0) + (level - anchor_level) * weight for name, weight in direction.items()}
-        logs = np.log1p(np.maximum(exact(point, _NORMALS), 1e-9 - 1))
-        return np.nan_to_num((logs - value_at(centre, point)) / value_at(width, point))
+    def quantiles(k: int) -> Floats:
+        excess = exact({name: values[k] for name, values in points.items()}, _NORMALS)
+        return np.nan_to_num((np.log1p(np.maximum(excess, 1e-9 - 1)) - centres[k]) / widths[k])
 
-    if direction:
-        intervals = _FEWEST_INTERVALS * 2**fineness
-        levels = np.linspace(-_SHAPE_REACH, _SHAPE_REACH, intervals + 1)
-        rows = [np.interp(_STANDARD, quantiles(level), _NORMALS, left=-_REACH) for level in levels]
+    if not directions:
+        return exp(centre + width * broken_line(_NORMALS, quantiles(0), 0.0).at(normal)) - 1
+    rows = [np.interp(_STANDARD, quantiles(k), _NORMALS, left=-_REACH) for k in range(len(grid))]
+    corners = [(ZERO, ONE)]  # the rows around a sample, with their weights
+    for direction in directions:
         along = linear(1.0, [(weight / _SHAPE_REACH, symbol(name)) for name, weight in direction.items()])
-        standard = _between_rows(rows, clip(along * (intervals / 2), 0.0, intervals - 1e-9), normal)
-    else:
-        standard = broken_line(_NORMALS, quantiles(0.0), 0.0).at(normal)
-    return exp(centre + width * standard) - 1
+        place = clip(along * (intervals / 2), 0.0, intervals - 1e-9)
+        below = apply("floor", place)
+        sides = [(below, 1 + below - place), (below + 1, place - below)]
+        corners = [(row * len(axis) + side, share * part) for row, share in corners for side, part in sides]
+    return exp(centre + width * _between_rows(rows, corners, normal)) - 1
 
 
-def _between_rows(rows: Sequence[Floats], place: Expr, normal: Expr) -> Expr:
-    """The standardised sum that has this normal number, at a place between two rows, by bisection.
+def _between_rows(rows: Sequence[Floats], corners: Sequence[tuple[Expr, Expr]], normal: Expr) -> Expr:
+    """The standardised sum that has this normal number, by bisection. `corners` are rows with their weights.
 
     It is the normal numbers that are interpolated: quantiles jump with each further large cycle, and would be smeared.
     The rows lie end to end in one table, so that their number costs a sample nothing.
@@ -102,11 +124,9 @@ def _between_rows(rows: Sequence[Floats], place: Expr, normal: Expr) -> Expr:
     spacing = 32.0 / (len(rows) * len(_STANDARD))
     values = np.concatenate(rows)
     table = broken_line(np.arange(len(values), dtype=float) * spacing, values, _REACH)
-    row = apply("floor", place)
 
     def normal_at(column: Expr) -> Expr:
-        this, following = (table.at(spacing * (len(_STANDARD) * each + column)) for each in (row, row + 1))
-        return this + (place - row) * (following - this)
+        return total(share * table.at(spacing * (len(_STANDARD) * row + column)) for row, share in corners)
 
     after = first_root(lambda column: normal_at(column) >= normal, ZERO, as_expr(2**_HALVINGS), halvings=_HALVINGS)
     back = (normal_at(after) - normal) / maximum(normal_at(after) - normal_at(after - 1), 1e-12)
