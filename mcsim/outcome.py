@@ -74,14 +74,15 @@ def _with_fixed_errors(result: Estimate, run: Run) -> Estimate:
     if not errors or not result.pf:
         return result
     sampling = sampler.rate(tally, tally["pf"]).std_error / result.pf
+    unsettled = not sampler.settled and sampler.shortcut_error > sampling
     notes, warnings = [], []
     for cause, error in errors.items():
         text = f"interval includes a standard error of {100 * error:.2g} % from {cause}"
-        if error > max(sampling, run.options.goal_cov or 0):
+        if error > max(sampling, run.options.goal_cov or 0) or (unsettled and cause == sampler.model.shortcut):
             warnings.append(f"the {text}, which more samples do not reduce")
         else:
             notes.append(f"The {text}.")
-    if result.status == "converged" and not sampler.settled and sampler.shortcut_error > sampling:
+    if result.status == "converged" and unsettled:
         result = dataclasses.replace(result, status="not_converged")
     return result.including(Findings(details={"fixed_errors": errors}, notes=tuple(notes), warnings=tuple(warnings)))
 
