@@ -32,6 +32,7 @@ _FREE_WORK, _FREE_FAILURES, _PATIENCE = 1e7, 2000, 1e9
 _FIRST_WORK = 5e5
 # Their chains, rays and designs do not stay in step once one sample differs.
 _UNPAIRED_METHODS = ("subset", "directional")
+_FOR_WHOLE_HISTORIES = ("auto", "crude", "conditional")
 
 
 class _Change(NamedTuple):
@@ -48,7 +49,10 @@ class _Change(NamedTuple):
 
 def plan(model: Model, options: Options, budget: Budget, method: str | None = None) -> Sampler | Estimate:
     """A sampler that is ready to run, on a model that may have been refined; or an approximation's result."""
-    planned = _by_method(method or options.method, model, options, budget)
+    method = method or options.method
+    if method not in _FOR_WHOLE_HISTORIES:
+        model = model.with_dimension()
+    planned = _by_method(method, model, options, budget)
     if isinstance(planned, Estimate):
         return _settled_approximation(planned, model, options, budget)
     change = None
@@ -61,7 +65,7 @@ def plan(model: Model, options: Options, budget: Budget, method: str | None = No
         change = measured
         if change.is_tolerable(options.goal_cov or DEFAULT_TARGET_COV):
             break
-        model, planned = finer, _by_method(method or options.method, finer, options, budget)
+        model, planned = finer, _by_method(method, finer, options, budget)
     if model.shortcut is not None:
         _record(planned, change)
     return planned

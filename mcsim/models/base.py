@@ -116,6 +116,10 @@ class Model(ABC):
         finer.source = self.source
         return finer
 
+    def with_dimension(self) -> Self:
+        """For a method that needs a fixed set of random numbers: a form of the model that has one, if there is any."""
+        return self
+
     def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
         """Relative standard errors of pf that more samples do not reduce, by cause. They widen the interval."""
         return {}

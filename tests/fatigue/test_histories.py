@@ -253,3 +253,10 @@ def test_peaks_between_samples_keep_their_damage():
     fine = resample(history.path(history.walker(Stream(1), peaks=False), life)[1], 32 * size)
     loads = [mcsim.rainflow(path).equivalent_range(3, 1) for path in (sharp[1, 99 : size - 99], fine[3168:-3199])]
     assert loads[0] == pytest.approx(loads[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["form", "importance"])
+def test_methods_of_fixed_dimension_take_the_moments_of_a_life_with_a_peak(method):
+    model = mcsim.load(CASES / "traps/few_storms.toml")
+    result = mcsim.simulate(model, method=method, seed=1, n_jobs=1)
+    assert result.pf == pytest.approx(reference("traps/few_storms")[0], rel=0.25 if method == "form" else 0.045)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from mcsim.arrays import Flags, Floats
@@ -220,6 +220,13 @@ class LifeModel(Model):
         if isinstance(finer.lives, FormulaLives):
             finer.lives.take_fleet(self.lives.fleet)
         return finer
+
+    def with_dimension(self) -> Self:
+        if not self.lives.moments_would_do:
+            return self
+        by_moments = replace(self, route="moments")
+        by_moments.source = self.source
+        return by_moments
 
     def fixed_errors(self, tally: Tally, rate: Rate) -> dict[str, float]:
         errors = self.lives.fixed_errors(tally, rate)

@@ -83,6 +83,8 @@ def _random_lives(
         )
     simulated = SimulatedLives(model, history, extra)
     simulated.route = "histories"
+    if route == "auto" and not isinstance(form, str):
+        simulated.moments_would_do = points > SHORT_LIFE or model.peak is not None or model.capacity() is None
     return simulated
 
 

@@ -124,6 +124,8 @@ class Lives(ABC):
     shortcut: str | None = None
     #: The route that a refined model must take, where that was a matter of judgement.
     route: str | None = None
+    #: Whether lives are simulated only by preference, so that a method which cannot take them may have "moments".
+    moments_would_do = False
     #: The names of the first rows of u: the variables' inputs, then any others of one detail.
     inputs: Sequence[str] = ()
 
