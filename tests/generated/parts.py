@@ -273,7 +273,9 @@ def season(d):
     periods, share = d.one_of(3, 10, 25), d.one_of(0.05, 0.25)
     period = float(f"{d.life / periods:g}")
     d.times += [period * (each + part) for each in range(periods + 1) for part in (0, share)]
-    return d.one_of(f"(t % {period:g} < {share * period:g})", f"(t / {period:g} - floor(t / {period:g}) < {share})")
+    # The width keeps all of its digits, so that the jumps lie where the simulator is told.
+    by_remainder = f"(t % {period:g} < {share * period:.12g})"
+    return d.one_of(by_remainder, f"(t / {period:g} - floor(t / {period:g}) < {share})")
 
 
 def ramp(d):
