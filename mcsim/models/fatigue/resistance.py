@@ -97,8 +97,9 @@ class Resistance:
         spare = details[:, rule.strengths : rule.strengths + rule.nodes] - peaks[:, None]
         after = (spare <= 0).argmax(axis=1)
         before = np.maximum(after - 1, 0)
-        share = spare[lives, before] / np.maximum(spare[lives, before] - spare[lives, after], 1e-300)
-        found = damages[lives, before] + np.clip(share, 0, 1) * (damages[lives, after] - damages[lives, before])
+        drop = np.maximum(spare[lives, before] - spare[lives, after], 1e-300)
+        share = np.clip(spare[lives, before], 0, drop) / drop
+        found = damages[lives, before] + share * (damages[lives, after] - damages[lives, before])
         return np.where((spare <= 0).any(axis=1), found, 1.0)
 
 
