@@ -132,7 +132,8 @@ class Events:
             for _ in range(_MOST_PROJECTIONS):
                 gaps = self.betas[sets[active], None] - normals[active] @ u[active]
                 if is_curved:
-                    true = -self._values(u[active], rows[active]) / self._slopes[sets[active], None]
+                    with np.errstate(all="ignore"):
+                        true = -self._values(u[active], rows[active]) / self._slopes[sets[active], None]
                     gaps = np.where((rows[active, :, None] >= 0) & np.isfinite(true), np.clip(true, -2, 2), gaps)
                 gaps = np.maximum(gaps + inside[active], least[active])
                 pulling = np.abs(gaps) > _TOLERANCE
