@@ -99,7 +99,8 @@ def _relatives(seed, case, route):
     if split := _split(case.model):
         yield "split", split, "auto"
     if not case.plan.rare:
-        whole_lives = "exceedance" in case.model or route == "histories"
+        random_load = any(each["type"] != "record" for each in case.model.get("processes", {}).values())
+        whole_lives = "exceedance" in case.model or (route == "histories" and random_load)
         yield "rare-event method", case.model, "conditional" if whole_lives else "importance"
     table = case.model.get("fatigue", {})
     if (
