@@ -124,9 +124,13 @@ def _step_down(
     return moved
 
 
+def near_origin(dimension: int) -> Floats:
+    """A column to start a search from. It lies off the origin itself, where a symmetric margin has no slope."""
+    return 0.01 * np.cos(np.arange(dimension))[:, None]
+
+
 def nearest_of_each_branch(branches: Branches, dimension: int) -> dict[int, DesignPoint]:
     """The design point that a search from near the origin finds for each branch; a branch with none is left out."""
-    # Off the origin itself, where a symmetric margin has no slope.
-    start = 0.01 * np.cos(np.arange(dimension))[:, None]
+    start = near_origin(dimension)
     count = len(branches(start))
     return {point.branch: point for point in search(branches, np.repeat(start, count, axis=1), np.arange(count))}

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim.arrays import Floats
-from mcsim.design_points import gradients, own_margins, search
+from mcsim.design_points import gradients, near_origin, own_margins, search
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import linear_form
@@ -63,7 +63,7 @@ def _curved_events(
 ) -> list[Event]:
     """The nearest points of each graph's zero, on two sides of the origin."""
     program, count = Program([graph for _, graph in curved], inputs), len(curved)
-    start = 0.01 * np.cos(np.arange(len(inputs)))[:, None]
+    start = near_origin(len(inputs))
     starts = np.repeat(np.hstack([start, -start]), count, axis=1)
     places = [(point.branch, point.u) for point in search(program, starts, np.tile(np.arange(count), 2), iterations=15)]
     events = _tangents(program, curved, switches, places)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import FARTHEST, DesignPoint, own_margins, search
+from mcsim.design_points import FARTHEST, DesignPoint, near_origin, own_margins, search
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend
 from mcsim.estimators.corners import all_corners, corners
 from mcsim.estimators.hidden import HiddenSearch
@@ -33,8 +33,8 @@ _RAY_RADII = np.arange(2.0, 12.0, 0.25)
 _SEARCH_ROUNDS, _STARTS_A_ROUND = 4, 24
 _SAME_POINT = 0.15
 _ROUGH = 1e-3  # the tolerance of design points that only guide sampling
-# A failure this far short of a design point's tangent plane still counts as one of its region.
-_PLANE_SLACK = 0.3
+#: A failure this far short of a design point's tangent plane still counts as one of its region.
+PLANE_SLACK = 0.3
 # Regions this much farther than the nearest, in squared distance, are under 1e-9 of it.
 _IRRELEVANT = 42.0
 NOT_SMOOTH = (
@@ -116,7 +116,7 @@ def _branch_points(pilot: Pilot, found: Exploration, tolerance: float) -> list[D
     if pilot.spare() < 2 * d + 2:
         found.dropped = True
         return []
-    start = 0.01 * np.cos(np.arange(d))[:, None]
+    start = near_origin(d)
     probes = pilot.branches(start + 1e-3 * np.hstack([np.eye(d), -np.eye(d)]))
     with np.errstate(all="ignore"):
         gradient = (probes[:, :d] - probes[:, d:]).T / 2e-3
@@ -202,7 +202,7 @@ def _unexplained(u: Floats, found: Exploration) -> Floats:
     if not planes:
         return u
     reach = np.array([point.normal for point in planes]) @ u - np.array([[point.beta] for point in planes])
-    return u[:, reach.max(axis=0) < -_PLANE_SLACK]
+    return u[:, reach.max(axis=0) < -PLANE_SLACK]
 
 
 def _nearest(u: Floats) -> Floats:

@@ -14,7 +14,7 @@ from mcsim.arrays import Floats
 from mcsim.design_points import DesignPoint, search
 from mcsim.errors import ModelError
 from mcsim.estimators import importance
-from mcsim.estimators.exploration import Exploration, explore, leaders, pulled_in
+from mcsim.estimators.exploration import PLANE_SLACK, Exploration, explore, leaders, pulled_in
 from mcsim.estimators.pilot import Pilot, Spent
 from mcsim.expressions.graph import linear, symbol
 from mcsim.models.base import Model
@@ -82,7 +82,7 @@ def _lies_elsewhere(found: Exploration, points: list[DesignPoint], pf: float) ->
     """Whether a region behind events is near enough to matter, and lies beyond no design point's plane."""
     centres = [component.means[0] for component in found.hidden if not component.shapes]
     near = [u for u in centres if special.ndtr(-np.linalg.norm(u)) > 0.1 * pf]
-    return any(all(point.normal @ u < point.beta - 0.3 for point in points) for u in near)
+    return any(all(point.normal @ u < point.beta - PLANE_SLACK for point in points) for u in near)
 
 
 def _points(pilot: Pilot, found: Exploration) -> list[DesignPoint]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import DesignPoint, search_each
+from mcsim.design_points import DesignPoint, near_origin, search_each
 from mcsim.estimators.events import Event, Events, Sets, events_of
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.proposal import Band, Jumps, Proposal, orthonormal
@@ -171,7 +171,7 @@ class HiddenSearch:
         """The regions of the whole margin and, in a system, of the branch that each set weakens most."""
         pilot, events = self._pilot, self._events
         sets = sets[:, : (sets >= 0).sum(axis=1).max()]
-        start = 0.01 * np.cos(np.arange(pilot.dimension))[:, None]
+        start = near_origin(pilot.dimension)
         starts = events.imposed(np.tile(start[:, :, None], (1, len(sets), 1)), sets)[:, :, 0]
         # A ramp has no effect at its foot, and a narrow band has none farther in.
         pushes = (events.normals[sets] * (events.kinds[sets] == "step")[:, :, None]).sum(axis=1).T

@@ -308,13 +308,23 @@ def substitute(root: Expr, replacements: Mapping[str, Operand]) -> Expr:
 
 
 def substitute_all(roots: Sequence[Expr], replacements: Mapping[str, Operand]) -> list[Expr]:
+    def replacement(node: Expr) -> Expr | None:
+        return as_expr(replacements[node.value]) if node.op == "input" and node.value in replacements else None
+
+    return replace_nodes(roots, replacement)
+
+
+def replace_nodes(roots: Sequence[Expr], replacement: Callable[[Expr], Expr | None]) -> list[Expr]:
+    """The graphs, rebuilt around each node for which `replacement` gives another."""
     new: dict[int, Expr] = {}
     for node in walk(roots):
-        replaced = node.op == "input" and node.value in replacements
-        new[id(node)] = (
-            as_expr(replacements[node.value]) if replaced else rebuild(node, [new[id(a)] for a in node.args])
-        )
+        other = replacement(node)
+        new[id(node)] = rebuild(node, [new[id(arg)] for arg in node.args]) if other is None else other
     return [new[id(root)] for root in roots]
+
+
+def is_square(node: Expr) -> bool:
+    return node.op == "multiply" and node.args[0] is node.args[1]
 
 
 def evaluate(root: Expr, inputs: Mapping[str, Any]) -> Any:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, evaluate, inputs_of, walk
+from mcsim.expressions.graph import Expr, evaluate, inputs_of, is_square, walk
 from mcsim.expressions.simplify import share_equal_nodes
 from mcsim.expressions.tables import Table
 
 _REACH = 8.5
 _MOST_JUMPS, _LARGEST_JUMPS = 16, 4
 _LADDER = np.array([-6.0, -5, -4, -3, -2, -1, 1, 2, 3, 4, 5, 6])
-_SIGMOIDS = ("tanh", "arctan", "erf", "erfc", "ndtr")
+SIGMOIDS = ("tanh", "arctan", "erf", "erfc", "ndtr")
 
 
 class Switch(NamedTuple):
@@ -86,9 +86,9 @@ def _own_switches(node: Expr, is_bent: bool, is_added: bool) -> list[tuple[Expr,
     if op == "floor":
         usual = float(evaluate(args[0], dict.fromkeys(inputs_of(node), 0.0)))
         return [(args[0], [math.floor(usual) + k for k in (-1, 0, 1, 2, 3)], "step")] if math.isfinite(usual) else []
-    if op in _SIGMOIDS or (op == "exp" and is_bent and args[0].op != "log"):
+    if op in SIGMOIDS or (op == "exp" and is_bent and args[0].op != "log"):
         return [(args[0], [0.0], "step")]
-    if (op == "absolute" and is_added) or (op == "multiply" and args[0] is args[1] and is_bent and is_added):
+    if (op == "absolute" and is_added) or (is_square(node) and is_bent and is_added):
         return [(args[0], [0.0], "peak")]
     if op == "divide" and not args[1].is_constant:  # a pole, from either side
         return [(args[1], [0.0], "peak"), (args[1], [0.0], "step")]

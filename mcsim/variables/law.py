@@ -68,12 +68,17 @@ def _largest_normal(u: Expr, count: Expr) -> Expr:
     return apply("ndtri_exp", apply("log_ndtr", u) / count)
 
 
+def normal_limits(law: Law, low: Expr, high: Expr) -> tuple[Expr, Expr]:
+    """The normal numbers between which low <= X <= high. An atom at either limit lies within."""
+    if law.discrete:
+        low = as_expr(np.nextafter(low.value, -np.inf)) if low.is_constant else low - 3e-16 * abs(low) - 1e-300
+    start, end = (x if x.is_constant and np.isinf(x.value) else law.to_normal(x) for x in (low, high))
+    return start, end
+
+
 def truncated(law: Law, low: Expr, high: Expr) -> Law:
     """The law, given that low <= X <= high."""
-    just_below = low
-    if law.discrete:
-        just_below = as_expr(np.nextafter(low.value, -np.inf)) if low.is_constant else low - 3e-16 * abs(low) - 1e-300
-    start, end = (x if x.is_constant and np.isinf(x.value) else law.to_normal(x) for x in (just_below, high))
+    start, end = normal_limits(law, low, high)
     kept = _normal_between(start, end)
     if kept.is_constant and not kept.value > _LEAST_KEPT_PROBABILITY:
         raise ModelError("truncate leaves no probability: the law has none between these limits")

@@ -13,15 +13,25 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.expressions.branches import branches_of
-from mcsim.expressions.graph import Expr, apply, inputs_of, linear, rebuild, substitute_all, symbol, walk
+from mcsim.expressions.graph import (
+    Expr,
+    apply,
+    inputs_of,
+    is_square,
+    linear,
+    replace_nodes,
+    substitute_all,
+    symbol,
+    walk,
+)
 from mcsim.expressions.simplify import share_equal_nodes
+from mcsim.expressions.switches import SIGMOIDS
 from mcsim.models.processes import History
 from mcsim.models.processes.base import DRAW, TIME
 from mcsim.models.processes.structure import dependents
 from mcsim.variables.joint import Joint
 
 _COMPARISONS = ("less", "less_equal", "equal")
-_SIGMOIDS = ("tanh", "arctan", "erf", "erfc", "ndtr")
 #: The normal numbers, from 0 outwards, at which a law is examined for leaps.
 LADDER = np.arange(-8.5, 8.6, 0.5)
 _LEAP = 3.0
@@ -80,10 +90,7 @@ def _by_name(roots: Sequence[Expr], joint: Joint) -> list[Expr]:
     """The graphs with each random variable as an input, so that the workings of its law do not show."""
     shared = share_equal_nodes([*roots, *(joint.scope[name] for name in joint.names)])
     new = {id(law): symbol(name) for name, law in zip(joint.names, shared[len(roots) :], strict=True)}
-    for node in walk(shared[: len(roots)]):
-        if id(node) not in new:
-            new[id(node)] = rebuild(node, [new[id(arg)] for arg in node.args])
-    return [new[id(root)] for root in shared[: len(roots)]]
+    return replace_nodes(shared[: len(roots)], lambda node: new.get(id(node)))
 
 
 def _distinct(graphs: Sequence[Expr]) -> list[Expr]:
@@ -128,8 +135,8 @@ def _conditions(roots: Sequence[Expr], loads: Collection[str], own: Collection[s
             jumps += [first, -first]
         if node.op in ("minimum", "maximum"):
             corners.append(first - last)
-        narrow = node.op == "multiply" and first is last and id(node) in steep and id(node) not in loaded
-        if node.op == "absolute" or narrow or (node.op in _SIGMOIDS and id(node) not in loaded):
+        narrow = is_square(node) and id(node) in steep and id(node) not in loaded
+        if node.op == "absolute" or narrow or (node.op in SIGMOIDS and id(node) not in loaded):
             corners.append(first)
         if node.op == "floor" and id(node) not in loaded and TIME not in inputs_of(first):
             jumps.append(apply("sin", math.pi * first))

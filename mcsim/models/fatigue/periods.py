@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, as_expr, evaluate, linear, rebuild, substitute, walk
+from mcsim.expressions.graph import Expr, as_expr, evaluate, linear, rebuild, replace_nodes, substitute, walk
 from mcsim.models.processes.base import TIME
 from mcsim.variables.joint import Joint
 
@@ -109,7 +109,4 @@ class Rhythm:
     def replaced(self, nodes: list[Expr], replacements: Mapping[str, Expr | float]) -> Expr:
         """The stress, with inputs replaced inside these nodes only."""
         new = {id(node): substitute(node, replacements) for node in nodes}
-        for node in walk([self._stress]):
-            if id(node) not in new:
-                new[id(node)] = rebuild(node, [new[id(arg)] for arg in node.args])
-        return new[id(self._stress)]
+        return replace_nodes([self._stress], lambda node: new.get(id(node)))[0]

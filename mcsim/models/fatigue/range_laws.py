@@ -29,7 +29,7 @@ from mcsim.models.fatigue.graphs import (
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.spectra import Combined, Scaled, Spectrum, scaled_spectrum, slopes_suit_tables
 from mcsim.variables.distribution import Distribution
-from mcsim.variables.law import Law, normal_cdf, truncated
+from mcsim.variables.law import Law, normal_cdf, normal_limits, truncated
 from mcsim.variables.mixture import Mixture
 
 # A law is integrated over this span of its normal number, beyond which lies a chance of 1e-33.
@@ -49,10 +49,7 @@ class _Part(NamedTuple):
     @property
     def normals(self) -> tuple[Expr, Expr]:
         """The limits as normal numbers of the law."""
-        low = self.low
-        if self.law.discrete and low.is_constant:
-            low = as_expr(np.nextafter(low.value, -np.inf))
-        start, end = (x if x.is_constant and np.isinf(x.value) else self.law.to_normal(x) for x in (low, self.high))
+        start, end = normal_limits(self.law, self.low, self.high)
         return start, maximum(start, end)
 
     @property

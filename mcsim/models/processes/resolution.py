@@ -12,6 +12,7 @@ from mcsim.expressions.graph import (
     as_expr,
     clip,
     inputs_of,
+    is_square,
     maximum,
     substitute,
     substitute_all,
@@ -164,7 +165,7 @@ def _has_band(graph: Expr, name: str) -> bool:
             if divides or node.op in (*structure.STEPPED, "minimum", "maximum") or _exponent(node, moving) is not None:
                 return True
             turned.add(id(node))
-        elif node.op == "absolute" or structure.is_square(node):
+        elif node.op == "absolute" or is_square(node):
             turned.add(id(node))
     return any(node.op in _WAVES for node in nodes) or sum(node.op in ("less", "less_equal") for node in nodes) > 1
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
-from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, linear, rebuild, symbol, walk, where
+from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, is_square, linear, rebuild, symbol, walk, where
 from mcsim.expressions.simplify import share_equal_nodes
 from mcsim.models.processes.base import TIME
 
@@ -211,10 +211,6 @@ def _repeating(time: Expr, sharp: bool) -> SpecialTime:
     if len(bend) > 1:
         raise _NoFormulaError
     return SpecialTime(first, abs(period), sharp)
-
-
-def is_square(node: Expr) -> bool:
-    return node.op == "multiply" and node.args[0] is node.args[1]
 
 
 def curvature(root: Expr, moving: Collection[str]) -> tuple[bool, bool]:
