@@ -11,8 +11,8 @@ from scipy import fft, linalg, signal
 
 import mcsim
 from harness import CASES, Work
+from histories.misleading_cases import HARD
 from histories.rare_cases import CASES as RARE
-from histories.rare_cases import HARD
 from mcsim.stream import Stream
 
 RNG = np.random.default_rng(1)

@@ -32,17 +32,22 @@ def cantilevers(strengths, loads, variables):
     )
 
 
+def continuous_beam(count, variables, **member_keys):
+    """Spans of 6 between fixed ends; span i has the strength Mi and the line load wi."""
+    return Frame(
+        variables=variables,
+        nodes={i: (6 * i, 0) for i in range(count + 1)},
+        supports=dict.fromkeys(range(count + 1), "roller") | {0: "fixed", count: "fixed"},
+        members=[Member((i, i + 1), mp=f"M{i}", **member_keys) for i in range(count)],
+        loads=[Load(member=(i, i + 1), qy=f"-w{i}") for i in range(count)],
+    )
+
+
 def test_every_span_of_a_long_beam_is_a_branch():
     count = 100
     variables = {f"M{i}": LogNormal(mean=150, cov=0.08) for i in range(count)}
     variables |= {f"w{i}": Gumbel(mean=20, cov=0.2) for i in range(count)}
-    frame = Frame(
-        variables=variables,
-        nodes={i: (6 * i, 0) for i in range(count + 1)},
-        supports=dict.fromkeys(range(count + 1), "roller") | {0: "fixed", count: "fixed"},
-        members=[Member((i, i + 1), mp=f"M{i}") for i in range(count)],
-        loads=[Load(member=(i, i + 1), qy=f"-w{i}") for i in range(count)],
-    )
+    frame = continuous_beam(count, variables)
     assert (frame.branches(5.5 * np.eye(2 * count)[:, count:]) < 0).any(axis=0).all()
     assert not frame.findings({}, None).warnings
 
@@ -52,13 +57,7 @@ def test_a_beam_of_thirty_spans():
     count = 30
     variables = {f"M{i}": Normal(mean=150, std=12) for i in range(count)}
     variables |= {f"w{i}": Gumbel(loc=18, scale=3) for i in range(count)}
-    frame = Frame(
-        variables=variables,
-        nodes={i: (6 * i, 0) for i in range(count + 1)},
-        supports=dict.fromkeys(range(count + 1), "roller") | {0: "fixed", count: "fixed"},
-        members=[Member((i, i + 1), mp=f"M{i}", mp_hogging=150) for i in range(count)],
-        loads=[Load(member=(i, i + 1), qy=f"-w{i}") for i in range(count)],
-    )
+    frame = continuous_beam(count, variables, mp_hogging=150)
     u = np.linspace(-9, 9, 1001)
     one = np.trapezoid(stats.norm.pdf(u) * stats.gumbel_r.sf((300 + 12 * u) / 4.5, 18, 3), u)
     assert_near(mcsim.simulate(frame, target_cov=0.03, seed=1, n_jobs=1), 1 - (1 - one) ** count)

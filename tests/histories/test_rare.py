@@ -7,7 +7,8 @@ import pytest
 from scipy import integrate, stats
 
 import mcsim
-from histories.rare_cases import BAND, CASES, HARD, MIXTURES, SPIKES, UNIT, dips, mixture
+from histories.misleading_cases import HARD, SPIKES, dips
+from histories.rare_cases import BAND, CASES, MIXTURES, UNIT, mixture
 from mcsim import Exceedance, Normal, Pulses
 from mcsim.models.exceedance.rare.learning import learn
 from mcsim.models.exceedance.timeline import Timeline
