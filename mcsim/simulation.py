@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
+from mcsim.blas import one_blas_thread
 from mcsim.errors import ModelError, brief
 from mcsim.models.base import Model
 from mcsim.outcome import full_estimate, headline_estimate, provenance
 from mcsim.planning import plan
-from mcsim.runner.blas import one_blas_thread
 from mcsim.runner.budget import Budget
 from mcsim.runner.checkpoint import Checkpoint
 from mcsim.runner.cluster import on_cluster

@@ -15,8 +15,8 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 from mcsim import __version__
+from mcsim.blas import one_blas_thread
 from mcsim.errors import ModelError
-from mcsim.runner.blas import one_blas_thread
 from mcsim.runner.sampler import Sampler, Shard
 from mcsim.statistics.tally import Tally
 from mcsim.stream import SHARDS, Stream
