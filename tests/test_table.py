@@ -14,8 +14,8 @@ import pytest
 
 from mcsim.cli.table_options import add_table_options, table_options
 from mcsim.errors import ModelError
-from mcsim.files import table_sources
 from mcsim.files.table import TABLE_KEYS, open_table, read_column, read_record
+from mcsim.files.table import sources as table_sources
 from mcsim.files.text import decode
 from support import DATA
 

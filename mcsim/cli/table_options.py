@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from mcsim.files.table_settings import TABLE_KEYS
+from mcsim.files.table import TABLE_KEYS
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:

@@ -18,8 +18,7 @@ from mcsim.data.fitting import USUAL_PERIODS, Fit, fit, return_levels, variable_
 from mcsim.data.likelihood import Peak
 from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, brief, choice, number, positive
-from mcsim.files.table import Column, File, Record, open_table
-from mcsim.files.table_settings import option
+from mcsim.files.table import Column, File, Record, open_table, option
 
 _DAY = 86400.0
 _YEAR = 365.2425 * _DAY

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import ModelError, brief, positive
-from mcsim.files.table import Column, File, Table, open_table
-from mcsim.files.table_layout import bare_name
+from mcsim.files.table import Column, File, Table, bare_name, open_table
 
 _NAMES = {
     "stress": re.compile(r"stress.*|.*range|.*amplitude|load|spannung.*|(d|delta|\u03b4)?(s|sigma|\u03c3)a?"),

@@ -9,8 +9,8 @@ import warnings
 import numpy as np
 
 from mcsim.errors import ModelError, brief
-from mcsim.files.table_cells import Cell, Row, is_gap, is_number, proven_decimal, to_number
-from mcsim.files.table_settings import Settings, option
+from mcsim.files.table.cells import Cell, Row, is_gap, is_number, proven_decimal, to_number
+from mcsim.files.table.settings import Settings, option
 
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01, 0.001)]
 _FILL_VALUES = [-9.99, -9.999, -999.25, -8888, -7777, -32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]

@@ -8,8 +8,8 @@ import warnings
 import numpy as np
 
 from mcsim.errors import ModelError, brief
-from mcsim.files.table_cells import CLOCK, Cell, Row, is_date, is_gap
-from mcsim.files.table_settings import Settings, option
+from mcsim.files.table.cells import CLOCK, Cell, Row, is_date, is_gap
+from mcsim.files.table.settings import Settings, option
 
 DATE_TYPE = "datetime64[us]"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(.*)")

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from mcsim.errors import ModelError
-from mcsim.files.table_cells import Row, is_comment, is_value
-from mcsim.files.table_dates import DateColumn, TextColumn
-from mcsim.files.table_layout import filled_width
-from mcsim.files.table_numbers import NumberColumn, suspected_codes
-from mcsim.files.table_settings import SPACES, Settings, option
-from mcsim.files.table_sources import Source
+from mcsim.files.table.cells import Row, is_comment, is_value
+from mcsim.files.table.dates import DateColumn, TextColumn
+from mcsim.files.table.layout import filled_width
+from mcsim.files.table.numbers import NumberColumn, suspected_codes
+from mcsim.files.table.settings import SPACES, Settings, option
+from mcsim.files.table.sources import Source
 
 _COLUMNS: dict[str, type[NumberColumn | TextColumn]] = {
     "number": NumberColumn,

@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import chain, pairwise
 
 from mcsim.errors import ModelError
-from mcsim.files.table_cells import (
+from mcsim.files.table.cells import (
     CLOCK,
     EMPTY_QUOTES,
     Cell,
@@ -20,8 +20,8 @@ from mcsim.files.table_cells import (
     is_value,
     proven_decimal,
 )
-from mcsim.files.table_layout import Layout, filled_width, find_layout
-from mcsim.files.table_settings import ONE_COLUMN, SPACES, Settings, option
+from mcsim.files.table.layout import Layout, filled_width, find_layout
+from mcsim.files.table.settings import ONE_COLUMN, SPACES, Settings, option
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _LINES_JUDGED = 60

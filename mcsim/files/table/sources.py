@@ -15,10 +15,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mcsim.errors import ModelError, unknown
-from mcsim.files.table_cells import Cell, Row, is_number
-from mcsim.files.table_dialect import find_dialect, is_wrapped, split, unwrap
-from mcsim.files.table_layout import Layout, find_layout
-from mcsim.files.table_settings import SPACES, Settings, option
+from mcsim.files.table.cells import Cell, Row, is_number
+from mcsim.files.table.dialect import find_dialect, is_wrapped, split, unwrap
+from mcsim.files.table.layout import Layout, find_layout
+from mcsim.files.table.settings import SPACES, Settings, option
 from mcsim.files.text import codec, undecodable
 
 BLOCK_CHARS = 1 << 17

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +12,26 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import ModelError, located
-from mcsim.files.table_cells import CLOCK, to_number
-from mcsim.files.table_columns import gather
-from mcsim.files.table_dates import from_numbers, from_parts
-from mcsim.files.table_layout import bare_name
-from mcsim.files.table_settings import TABLE_KEYS, Settings, option
-from mcsim.files.table_sources import Source, open_source
+from mcsim.files.table.cells import CLOCK, to_number
+from mcsim.files.table.columns import gather
+from mcsim.files.table.dates import from_numbers, from_parts
+from mcsim.files.table.layout import bare_name
+from mcsim.files.table.reading import Reading
+from mcsim.files.table.settings import TABLE_KEYS, Settings, option
+from mcsim.files.table.sources import Source, open_source
 from mcsim.files.text import open_regular
 
-__all__ = ["TABLE_KEYS", "Record", "Table", "open_table", "read_column", "read_record"]
+__all__ = [
+    "TABLE_KEYS",
+    "Reading",
+    "Record",
+    "Table",
+    "bare_name",
+    "open_table",
+    "option",
+    "read_column",
+    "read_record",
+]
 
 File = str | os.PathLike[str]
 Column = str | int
@@ -50,6 +61,8 @@ class Record:
     times: np.ndarray | None = None
     dates: np.ndarray | None = None
     time_name: str = ""
+    reading: Reading | None = None
+    others: tuple[np.ndarray, ...] = ()
 
 
 def read_column(file: File, column: Column | None = None, *, time: Column | None = None, **options: Any) -> np.ndarray:
@@ -74,13 +87,15 @@ def open_table(file: File, **options: Any) -> Iterator[Table]:
     """The table in `file`. Any ModelError raised while it is open names the file."""
     settings = Settings.checked(options)
     with located(os.fspath(file) if isinstance(file, str | os.PathLike) else "file"), open_regular(file) as stream:
-        yield Table(open_source(stream, settings), settings)
+        yield Table(open_source(stream, settings), settings, os.fspath(file))
 
 
 class Table:
     """An open table, from which aligned columns are read."""
 
-    def __init__(self, source: Source, settings: Settings) -> None:
+    def __init__(self, source: Source, settings: Settings, file: str) -> None:
+        self._file = file
+        self.reading: Reading | None = None
         self._source, self._settings, self._layout = source, settings, source.layout
         self.names = self._layout.names  # Empty where a column has none.
         self.kinds = self._layout.kinds  # "number", "date", "text" or "empty".
@@ -110,6 +125,7 @@ class Table:
             raise ModelError(f"{self._layout.label(max(indices, key=indices.count))} is asked for twice")
         kinds = {index: kind for index, (_, kind) in zip(indices, columns, strict=True)}
         values, rows = gather(self._source, kinds, self._settings)
+        self._note(indices, [], rows)
         return [values[index] for index in indices], rows
 
     def time_columns(self) -> list[int]:
@@ -134,7 +150,14 @@ class Table:
                 return [index]
         return calendar[:1] or ([0] if len(names) > 1 and not any(names) and self._rises(0) else [])
 
-    def record(self, column: Column | None = None, time: Column | None = None, *, ordered: bool = True) -> Record:
+    def record(
+        self,
+        column: Column | None = None,
+        time: Column | None = None,
+        *,
+        ordered: bool = True,
+        others: Sequence[tuple[Column, str]] = (),
+    ) -> Record:
         """A column of numbers with its times, which must not run backwards if `ordered`."""
         index = self.index(column)
         name = self.names[index] or f"column {index + 1}"
@@ -145,9 +168,12 @@ class Table:
             if clock == [index]:
                 raise ModelError(f"{self._layout.label(index)} cannot be both the values and their time")
         kinds = {index: "number"} | {each: "time" if self.kinds[each] == "number" else "date" for each in clock}
-        values, rows = gather(self._source, kinds, self._settings)
+        more = {self.index(each): kind for each, kind in others}
+        values, rows = gather(self._source, more | kinds, self._settings)
+        self._note([index, *more], clock, rows)
+        beside = tuple(values[each] for each in more)
         if not clock:
-            return Record(name, values[index], rows)
+            return Record(name, values[index], rows, reading=self.reading, others=beside)
         times, dates = _times([values[each] for each in clock], rows, self.names[clock[0]])
         backwards = np.flatnonzero(times[1:] < times[:-1]) + 1
         if ordered and len(backwards):
@@ -156,7 +182,11 @@ class Table:
                 f"row {rows[at]}, {self._layout.label(clock[0])}: time runs backwards, from {shown[at - 1]} to "
                 f"{shown[at]}. Put the rows in order or, to take them as they stand, give {option('time', 'none')}"
             )
-        return Record(name, values[index], rows, times, dates, self.names[clock[0]])
+        return Record(name, values[index], rows, times, dates, self.names[clock[0]], self.reading, beside)
+
+    def _note(self, indices: list[int], clock: list[int], rows: np.ndarray) -> None:
+        names, times = (tuple(self.names[each] or str(each + 1) for each in part) for part in (indices, clock))
+        self.reading = Reading(self._file, None, names, int(rows[0]), int(rows[-1]), len(rows), times)
 
     def _first_cell(self, index: int) -> str:
         return next((str(cells[index]) for _, cells in self._layout.sample if cells[index:] and cells[index]), "")

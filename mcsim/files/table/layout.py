@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mcsim.errors import ModelError, brief, unknown, whole
-from mcsim.files.table_cells import Cell, Row, is_comment, is_date, is_gap, is_number, is_value
-from mcsim.files.table_settings import option
+from mcsim.files.table.cells import Cell, Row, is_comment, is_date, is_gap, is_number, is_value
+from mcsim.files.table.settings import option
 from mcsim.files.text import CODE_PAGES
 
 _MOST_HEADER_ROWS = 4
