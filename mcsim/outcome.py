@@ -14,6 +14,8 @@ import scipy
 from mcsim import __version__
 from mcsim.arrays import Floats
 from mcsim.estimators.sensitivity import sensitivity_findings
+from mcsim.models.base import Model
+from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.statistics.estimate import Bound, Estimate, Findings
@@ -52,7 +54,8 @@ def headline_estimate(run: Run, status: str) -> Estimate:
     )
     history = [row for row in run.state.history if row[0] < result.samples] + [(result.samples, result.pf, *result.ci)]
     convergence = dict(zip(("samples", "pf", "low", "high"), zip(*history, strict=True), strict=True))
-    result = result.including(Findings(details={"convergence": convergence}, warnings=_warnings(result, run.options)))
+    warnings = run.warnings + _warnings(result, run.options)
+    result = result.including(Findings(details={"convergence": convergence}, warnings=warnings))
     return _with_fixed_errors(result, run)
 
 
@@ -87,16 +90,40 @@ def _with_fixed_errors(result: Estimate, run: Run) -> Estimate:
     return result.including(Findings(details={"fixed_errors": errors}, notes=tuple(notes), warnings=tuple(warnings)))
 
 
+def unknown_estimate(model: Model, options: Options, budget: Budget) -> Estimate:
+    """The result of a run that was stopped before its first sample."""
+    return Estimate(
+        pf=math.nan,
+        std_error=math.nan,
+        ci=(0.0, 1.0),
+        confidence=options.confidence,
+        method=options.method,
+        samples=0,
+        evaluations=budget.pilot_evaluations,
+        failures=0,
+        seed=options.seed,
+        status=budget.stop_status,
+        seconds=budget.elapsed,
+        title=model.title,
+        warnings=(f"{budget.stop_cause}, before there was an estimate",),
+    ).including(provenance(options))
+
+
 def full_estimate(run: Run, status: str) -> Estimate:
-    sampler, tally, model = run.sampler, run.state.tally, run.sampler.model
-    findings = Findings(warnings=model.warnings) + model.findings(tally, _whole_rate(run))
-    findings += sampler.planning + sampler.findings(tally)
-    result = _held_against_bounds(headline_estimate(run, status).including(findings))
-    if FAILED_POINTS in tally:
-        limited = run.options.max_evaluations or run.budget.interrupted or model.opaque
+    sampler, tally, model, budget = run.sampler, run.state.tally, run.sampler.model, run.budget
+
+    def with_details(result: Estimate) -> Estimate:
+        return _held_against_bounds(result.including(model.findings(tally, _whole_rate(run))))
+
+    def with_sensitivities(result: Estimate) -> Estimate:
+        limited = run.options.max_evaluations or budget.interrupted or model.opaque
         found, evaluations = sensitivity_findings(model, tally[FAILED_POINTS], result, may_evaluate=not limited)
-        result = dataclasses.replace(result.including(found), evaluations=result.evaluations + evaluations)
-    return result
+        return dataclasses.replace(result.including(found), evaluations=result.evaluations + evaluations)
+
+    result = headline_estimate(run, status).including(Findings(warnings=model.warnings))
+    result = budget.extended(result, "the model's details and bounds", with_details)
+    result = result.including(sampler.planning + sampler.findings(tally))
+    return budget.extended(result, "the sensitivities", with_sensitivities) if FAILED_POINTS in tally else result
 
 
 def _held_against_bounds(result: Estimate) -> Estimate:

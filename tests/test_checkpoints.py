@@ -152,7 +152,7 @@ def test_title_and_place_are_not_the_model_but_data_are(path, tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace('"shards": ', '"shards": 1'), "checksum"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 99', 1), "newer mcsim"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 99', 1), "newer mcsim"),
         (lambda text: '{"my": "notes"}', "not an mcsim checkpoint"),
         (lambda text: checkpoint_text(json.loads(text)["content"] | {"stream": "0"}), "another random stream"),
     ],
@@ -196,16 +196,17 @@ def test_saved_result_loads_back(case, method, path):
     assert loaded.to_dict() == result.to_dict() and str(loaded) == str(result)
 
 
-@pytest.mark.parametrize("name", ["result-1.json", "checkpoint-1.json", "checkpoint-1-history.json"])
+@pytest.mark.parametrize("name", sorted(each.name for each in SAMPLES.iterdir()))
 def test_every_released_format_opens_whole(name):
     document = json.loads((SAMPLES / name).read_text())
     stored = document["content"]["result"] if "content" in document else document
     assert mcsim.load_result(SAMPLES / name).to_dict().items() >= stored.items()
 
 
-def test_released_checkpoint_resumes(path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_checkpoint_resumes(version, path):
     """A change of the random stream will fail this test. Such a checkpoint must then still open, and be refused."""
-    path.write_bytes((SAMPLES / "checkpoint-1.json").read_bytes())
+    path.write_bytes((SAMPLES / f"checkpoint-{version}.json").read_bytes())
     model = mcsim.load(FLOOR)
     assert crude(model, samples=10**6, checkpoint=path) == crude(model, samples=10**6)
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from mcsim import design
 from mcsim.cli.output import warn
-from mcsim.cli.run_options import add_run_options, run_options
+from mcsim.cli.run_options import add_run_options, load_for_run
 from mcsim.design.fragility import MAX_POINTS
 from mcsim.design.results import Result
 from mcsim.errors import ModelError, located
-from mcsim.files.model_file import load
 from mcsim.models.base import Model
 from mcsim.report.command import add_report_option, check_report, then_report
 
@@ -34,14 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    model = load(args.file)
+    model, options = load_for_run(args)
     check_report(args)
     with located(args.file):
-        result = _TASKS[args.task][2](model, args, **run_options(args))
+        result = _TASKS[args.task][2](model, args, **options)
     with then_report(args, result, model=model):
         print(result.to_json() if args.json else result)
         warn(result.warnings)
-    return 130 if getattr(result, "status", "") == "interrupted" else 0
+    return 130 if getattr(getattr(result, "verification", result), "status", "") == "interrupted" else 0
 
 
 def _numbers(text: str) -> list[float]:

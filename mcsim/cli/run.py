@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 
 from mcsim.cli.output import warn
-from mcsim.cli.run_options import add_run_options, run_options
+from mcsim.cli.run_options import add_run_options, load_for_run
 from mcsim.errors import located
-from mcsim.files.model_file import load
 from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.simulation import simulate
+
+_EXIT_CODES = {"interrupted": 130, "workers_lost": 1}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,11 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    model = load(args.file)
+    model, options = load_for_run(args)
     check_report(args)
     with located(args.file):
-        result = simulate(model, checkpoint=args.checkpoint, scheduler=args.scheduler, **run_options(args))
+        result = simulate(model, checkpoint=args.checkpoint, scheduler=args.scheduler, **options)
     with then_report(args, result, model=model):
         print(result.to_json() if args.json else result)
         warn(result.warnings)
-    return 130 if result.status == "interrupted" else 0
+    return _EXIT_CODES.get(result.status, 0)

@@ -6,8 +6,14 @@ import argparse
 from typing import Any
 
 from mcsim.estimators import METHODS
+from mcsim.files.model_file import ModelFile
+from mcsim.models.base import Model
+from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.statistics.intervals import INTERVAL_METHODS
+
+# A model that builds this quickly leaves the limit as it was given, and so the report's command too.
+_FREE_SECONDS = 2.0
 
 
 def count(text: str) -> int | float:
@@ -35,3 +41,17 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 def run_options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given, as arguments of `simulate`."""
     return {name: getattr(args, name) for name in Options.names() if getattr(args, name, None) is not None}
+
+
+def load_for_run(args: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
+    """The model in `args.file`, and the `run_options`. Building the model counts against the time limit."""
+    file, options = ModelFile(args.file), run_options(args)
+    limit = options.get("max_seconds", file.run.get("max_seconds"))
+    budget = Budget(Options(max_seconds=limit), progress=None)
+    with budget.enforced(f"building the model in {args.file}"):
+        model = file.build()
+    if budget.interrupted:
+        raise KeyboardInterrupt
+    if limit is not None and budget.working_seconds > _FREE_SECONDS:
+        options["max_seconds"] = max(limit - budget.working_seconds, limit / 10)
+    return model, options

@@ -13,7 +13,7 @@ from mcsim.cli.run_options import add_run_options, run_options
 from mcsim.errors import located, unknown
 from mcsim.files.model_file import load
 from mcsim.simulation import simulate
-from mcsim.statistics.estimate import Estimate, plain
+from mcsim.statistics.estimate import Estimate, finished, plain
 
 _CASES = Path(__file__).parents[1] / "reference"
 _ALLOWED_ERRORS = 4
@@ -34,9 +34,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"{'Case':34}{'Estimate':>12}{'Reference':>12}{'Errors':>8}  {'Rigorous bounds':24}Verdict")
     for name in names:
         with located(name):
-            result = simulate(load(_CASES / f"{name}.toml"), **_DEFAULTS | run_options(args))
-        if result.status == "interrupted":
-            raise KeyboardInterrupt
+            result = finished(simulate(load(_CASES / f"{name}.toml"), **_DEFAULTS | run_options(args)))
         rows.append({"case": name} | _compare(result, references[name]))
         if not args.json:
             print(_line(rows[-1]), flush=True)

@@ -18,14 +18,16 @@ import numpy as np
 from mcsim.data.fitted import Fitted
 from mcsim.errors import ModelError, brief
 from mcsim.models.base import Model
+from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
-from mcsim.statistics.estimate import Estimate, Findings, plain
+from mcsim.statistics.estimate import Estimate, Findings, finished, plain
 from mcsim.statistics.intervals import normal_quantile, reliability_index
 from mcsim.statistics.summary import aligned
 from mcsim.variables.distribution import Distribution
 
 _SIDE_COV = 0.04
 _SIDE_NANOSECONDS = 1e8  # Nominal work that each side run may do, however short the main run was.
+_USUAL_RUNS, _SPARE_SECONDS = 40, 2.0
 _STEP = 0.5
 _MOST_TURNS = 4
 _FEW_FAILURES = 10
@@ -77,24 +79,20 @@ def data_uncertainty(model: Model, **options: Any) -> DataUncertainty:
     return _Study(model, limits | given).result()
 
 
-def add_data_uncertainty(model: Model, estimate: Estimate, options: Options | None = None) -> Estimate:
-    """`estimate` with the data's uncertainty beside its own; `options` are those that it was run with."""
+def add_data_uncertainty(model: Model, estimate: Estimate, options: Options, budget: Budget) -> Estimate:
+    """`estimate` with the data's uncertainty beside its own; `options` and `budget` are those of its run."""
     variables = _fitted(model)
-    estimate = estimate.including(
-        Findings(warnings=tuple(f"{name}: {note}" for name, law in variables.items() for note in law.warnings))
-    )
-    if options is not None and options.max_evaluations:
-        cause = "what the data leave unknown of pf was not found, as that would exceed max_evaluations"
-        return estimate.including(Findings(warnings=(cause,)))
-    study = _Study(model, _side_options(model, estimate, options), estimate)
-    try:
-        found = study.result()
-    except (ModelError, KeyboardInterrupt) as error:
-        cause = str(error) or "interrupted"
-        return estimate.including(Findings(warnings=(f"what the data leave unknown of pf was not found: {cause}",)))
-    kinds = ", ".join(f"{name} is {'predictive' if law.predictive else 'as fitted'}" for name, law in variables.items())
-    notes = (f"The interval above is simulation error only; {kinds}.", *str(found).splitlines())
-    return estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
+
+    def with_study(estimate: Estimate) -> Estimate:
+        if options.max_evaluations:
+            raise ModelError("that would exceed max_evaluations")
+        found = _Study(model, _side_options(model, estimate, options, budget), estimate).result()
+        kinds = (f"{name} is {'predictive' if law.predictive else 'as fitted'}" for name, law in variables.items())
+        notes = (f"The interval above is simulation error only; {', '.join(kinds)}.", *str(found).splitlines())
+        return estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
+
+    of_fits = tuple(f"{name}: {note}" for name, law in variables.items() for note in law.warnings)
+    return budget.extended(estimate.including(Findings(warnings=of_fits)), "what the data leave unknown", with_study)
 
 
 def settled(model: Model) -> Model:
@@ -107,15 +105,15 @@ def _fitted(model: Model) -> dict[str, Fitted]:
     return {name: law for name, law in model.joint.distributions.items() if isinstance(law, Fitted)}
 
 
-def _side_options(model: Model, estimate: Estimate, options: Options | None) -> dict[str, Any]:
+def _side_options(model: Model, estimate: Estimate, options: Options, budget: Budget) -> dict[str, Any]:
     """Limits by evaluations, not by the clock, so that a seed repeats; only the user's own time limit applies."""
     free = 0 if model.opaque else _SIDE_NANOSECONDS / max(model.cost, 1)
     evaluations = max(min(estimate.evaluations / 8, 50 * free or math.inf), free, min(estimate.evaluations, 2000))
-    side = {"target_cov": _SIDE_COV, "max_evaluations": math.ceil(evaluations)}
-    if options is not None:
-        seconds = options.max_seconds and options.max_seconds / 40
-        side |= {"method": options.method, "n_jobs": options.n_jobs, "max_seconds": seconds}  # type: ignore[dict-item]
-    return side | {"seed": estimate.seed, "confidence": estimate.confidence}
+    seconds = options.max_seconds
+    if seconds is not None:
+        seconds = min(seconds, max(seconds - budget.working_seconds, 0) + _SPARE_SECONDS) / _USUAL_RUNS
+    limits = {"target_cov": _SIDE_COV, "max_evaluations": math.ceil(evaluations), "max_seconds": seconds}
+    return limits | {name: getattr(options, name) for name in ("method", "n_jobs", "seed", "confidence")}
 
 
 class _Study:
@@ -132,10 +130,8 @@ class _Study:
 
         model = dataclasses.replace(self._model, variables={**self._model.variables, **laws}, run={})
         result = simulate(model, **{**self._options, "progress": False, "sensitivities": False})
-        if result.status == "interrupted":
-            raise KeyboardInterrupt
         self._evaluations += result.evaluations
-        return result
+        return finished(result)
 
     def _at(self, z: np.ndarray) -> Estimate:
         if z.tobytes() not in self._runs:

@@ -20,7 +20,7 @@ from mcsim.design.sizing import line_of
 from mcsim.errors import ModelError, brief, fraction, located, number, unknown
 from mcsim.expressions.graph import evaluate, inputs_of, symbol
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Estimate
+from mcsim.statistics.estimate import Estimate, finished
 from mcsim.statistics.summary import aligned
 from mcsim.stream import PREPARATION, Stream
 from mcsim.variables.correlation import as_correlations
@@ -109,7 +109,7 @@ def load_factors(
     cases = _combinations(model, combinations)
     results, warnings, safety = {}, [], {}
     for i, (label, absent) in enumerate(cases.items()):
-        with located(f"combination {label}"):
+        with located(f"combination {label}"), runs.searching():
             if vary.partition(".")[0] in absent:
                 raise ModelError(f"{vary} belongs to a load that it leaves out")
             case = _without(base, absent)
@@ -162,6 +162,7 @@ def _calibrated(
     line = line_of(model, parameter)
     crossing, sized_by = Search(line, target, runs, by_form=not runs.approximates).precise(), "form"
     fresh = runs.verify(line.model(crossing.t), 0.4 / to_come)
+    finished(fresh)  # the factors are still to come
     if runs.approximates:
         sized_by = runs.options.method
     elif not agrees(fresh, target.beta, 0.0):

@@ -63,7 +63,8 @@ def sweep(model: Model, vary: str, values: Iterable[float], **options: Any) -> S
     if options.get("sensitivities"):
         raise ModelError("a sweep would ignore sensitivities")
     runs, base = Runs(model, options), for_searching(model)
-    estimates, shared = runs.curve([varied(base, [parameter], [x]) for x in points], 1.0, runs.options.seed)
+    with runs.searching():
+        estimates, shared = runs.curve([varied(base, [parameter], [x]) for x in points], 1.0, runs.options.seed)
     points = points[: len(estimates)]
     statuses = [each.status for each in estimates if each.status != "converged"]
     return Sweep(

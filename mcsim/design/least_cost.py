@@ -93,10 +93,11 @@ def minimise_cost(
     parameters, target = _parameters(model, vary), Target.of(pf, beta)
     runs = Runs(model, options)
     space = _Space(for_searching(model), parameters, Cost("cost", cost, model, parameters), target, runs)
-    z, costs, crossing = space.design()
-    values, at_limit = space.values(z), space.at_limit(z)
-    designed = varied(model, parameters, values)
-    fresh = runs.verify(designed)
+    with runs.searching():
+        z, costs, crossing = space.design()
+        values, at_limit = space.values(z), space.at_limit(z)
+        designed = varied(model, parameters, values)
+        fresh = runs.verify(designed)
     error = crossing.error if crossing else 0.0
     verified, warnings = verdict(fresh, target.beta, error, at_least=True, approximate=runs.approximates)
     unranged = [each.name for each, ended in zip(parameters, at_limit, strict=True) if ended and not each.between]

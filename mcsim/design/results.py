@@ -87,6 +87,8 @@ def verdict(
 
     A search by sampling that the run plainly refutes has failed, and raises.
     """
+    if fresh.status == "interrupted" or math.isnan(fresh.pf):
+        return False, ("not verified: the fresh simulation of the design was stopped", *fresh.warnings)
     gap = discrepancy(fresh, beta, error)
     if at_least and (gap > 0 or fresh.beta_ci[0] >= beta):
         gap = 0.0
@@ -100,6 +102,8 @@ def verdict(
 
 
 def verification_lines(fresh: Estimate, verified: bool, claim: str) -> list[str]:
+    if math.isnan(fresh.pf):
+        return ["NOT VERIFIED  the fresh simulation was stopped before it had an estimate"]
     low, high = fresh.ci
     found = (
         f"pf {fresh.pf:.4e} ({low:.4e} to {high:.4e}), index {fresh.beta:.4f}" if fresh.pf else f"pf below {high:.3e}"

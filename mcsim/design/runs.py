@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import time
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba.core import event
 from scipy import special
 
 from mcsim.design.shared import on_shared_samples
 from mcsim.errors import ModelError, fraction, number
 from mcsim.estimators import APPROXIMATIONS
 from mcsim.estimators.weighted import NOT_THOROUGH
+from mcsim.heartbeat import Stopped, heartbeat
 from mcsim.models.base import Model
+from mcsim.outcome import unknown_estimate
+from mcsim.runner.budget import Budget
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
 from mcsim.simulation import simulate
-from mcsim.statistics.estimate import Estimate
+from mcsim.statistics.estimate import Estimate, Findings, finished
 from mcsim.statistics.intervals import normal_quantile, reliability_index
 
 ROUGH_COV = 0.1
@@ -78,18 +80,12 @@ class Runs:
             options = dataclasses.replace(options, target_cov=DEFAULT_TARGET_COV)
         self.options = options
         self.evaluations = 0
-        self._start = time.perf_counter()
         self._seeds_drawn = 0
-        self._compiling = event.TimingListener()
+        self._budget = Budget(options, self._progress)
 
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._start
-
-    @property
-    def _used_seconds(self) -> float:
-        """As for a single run, compiling does not count against the limit."""
-        return self.seconds - (self._compiling.duration if self._compiling.done else 0)
+    def searching(self) -> AbstractContextManager[None]:
+        """All work goes inside this, so that the time limit and Ctrl-C hold between the runs too."""
+        return self._budget.enforced("searching")
 
     def fresh_seed(self) -> int:
         """A seed that follows from the user's, and that no other run has."""
@@ -98,7 +94,7 @@ class Runs:
         return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(11))
 
     def check_time(self) -> None:
-        if self._used_seconds > (self.options.max_seconds or math.inf):
+        if self._budget.working_seconds > (self.options.max_seconds or math.inf):
             raise ModelError(f"the search did not finish in max_seconds = {self.options.max_seconds:g}")
 
     def limited(self, share: float, **changes: Any) -> Options:
@@ -106,7 +102,7 @@ class Runs:
         seconds, evaluations = self.options.max_seconds, self.options.max_evaluations
         if seconds is not None:
             # A slow first shard may overrun a share; later runs still get a little.
-            changes["max_seconds"] = share * max(seconds - self._used_seconds, seconds / 10)
+            changes["max_seconds"] = share * max(seconds - self._budget.working_seconds, seconds / 10)
         if evaluations is not None:
             changes["max_evaluations"] = int(share * (evaluations - self.evaluations))
             if changes["max_evaluations"] < 1:
@@ -116,20 +112,20 @@ class Runs:
         return dataclasses.replace(self.options, **changes)
 
     def _simulate(self, model: Model, options: Options, progress: bool | None = False) -> Estimate:
-        with event.install_listener("numba:compile", self._compiling):
-            result = simulate(model, **vars(options), progress=progress)
+        heartbeat("searching")
+        result = simulate(model, **vars(options), progress=progress)
         self.evaluations += result.evaluations
         return result
 
     def design_point(self, model: Model) -> Estimate:
         unused = dict.fromkeys(Options.ignored_by("form"))
-        return _finished(self._simulate(model, self.limited(_ROUGH_SHARE, method="form", **unused)))
+        return finished(self._simulate(model, self.limited(_ROUGH_SHARE, method="form", **unused)))
 
     def rough(self, model: Model, least_pf: float = 0.0, *, cov: float = ROUGH_COV, **changes: Any) -> Estimate:
         """A quick estimate, which may see no failure if pf is far below `least_pf`. By default all share one seed."""
         options = self.options
         if self.approximates:
-            return _finished(self._simulate(model, self.limited(_ROUGH_SHARE)))
+            return finished(self._simulate(model, self.limited(_ROUGH_SHARE)))
         guided = (
             model.dimension is not None and options.method not in ("crude", "sobol", "lhs") and not options.interval
         )
@@ -142,48 +138,58 @@ class Runs:
         samples = math.ceil(min(samples, options.samples or math.inf))
         cov *= min(1, (1 - least_pf) / max(least_pf, 0.5))
         limits = self.limited(_ROUGH_SHARE, samples=samples, target_cov=cov, **changes)
-        return _of_regions_found(_finished(self._simulate(model, limits)))
+        return _of_regions_found(finished(self._simulate(model, limits)))
 
     def curve(self, models: Sequence[Model], share: float, seed: int, **changes: Any) -> tuple[list[Estimate], bool]:
         """Precise estimates, and whether they share their samples; else they share the seed. Ctrl-C cuts them short."""
         options = self.limited(share, seed=seed, **changes)
         if options.max_evaluations is not None:
             options = dataclasses.replace(options, max_evaluations=max(options.max_evaluations // len(models), 1))
-        with event.install_listener("numba:compile", self._compiling):
-            estimates = on_shared_samples(models, options, self._progress)
+        estimates = on_shared_samples(models, options, self._progress)
         if estimates is not None:
             self.evaluations += sum(each.evaluations for each in estimates)
             return estimates, True
         estimates = []
         for i, model in enumerate(models):
             options = self.limited(share / (len(models) - share * i), seed=seed, **changes)
-            estimates.append(self._simulate(model, options, self._progress))
-            if estimates[-1].status == "interrupted":
+            if (estimate := self._unless_stopped(model, options)) is None:
                 break
+            estimates.append(estimate)
+            if estimate.status == "interrupted":
+                break
+        if not estimates:
+            raise Stopped
+        if len(estimates) < len(models):
+            cut = Findings(warnings=(f"{self._budget.stop_cause}, so the later points are missing",))
+            estimates[-1] = dataclasses.replace(estimates[-1], status=self._budget.stop_status).including(cut)
         return estimates, False
+
+    def _unless_stopped(self, model: Model, options: Options) -> Estimate | None:
+        estimate = self._budget.attempt(lambda: self._simulate(model, options, self._progress))
+        return None if estimate is None or math.isnan(estimate.pf) else estimate
 
     def precise(self, models: Sequence[Model], share: float = 0.5) -> list[Estimate]:
         """Estimates on common random numbers that the search has not seen."""
-        return [_of_regions_found(_finished(each)) for each in self.curve(models, share, self.fresh_seed())[0]]
+        estimates = self.curve(models, share, self.fresh_seed())[0]
+        if len(estimates) < len(models):
+            raise Stopped
+        return [_of_regions_found(finished(each)) for each in estimates]
 
     def verify(self, model: Model, share: float = 1.0) -> Estimate:
-        """An ordinary run on fresh random numbers, by sampling even if the search used an approximation."""
+        """An ordinary run on fresh random numbers, by sampling even if the search used an approximation.
+
+        If it is stopped, it returns what it has, since the design that it checks must not be lost.
+        """
         method = "auto" if self.approximates else self.options.method
         goal = {"target_cov": DEFAULT_TARGET_COV} if self.approximates and not self.options.open_ended else {}
         sensitivities = bool(self.options.sensitivities)
         options = self.limited(share, seed=self.fresh_seed(), method=method, sensitivities=sensitivities, **goal)
-        return _finished(self._simulate(model, options, self._progress))
+        return self._unless_stopped(model, options) or unknown_estimate(model, options, self._budget)
 
     def record(self, model: Model) -> dict[str, Any]:
         """The fields that all results have."""
         own = {"confidence": self.options.confidence, "seed": self.options.seed, "title": model.title}
-        return own | {"evaluations": self.evaluations, "seconds": self.seconds}
-
-
-def _finished(estimate: Estimate) -> Estimate:
-    if estimate.status == "interrupted":
-        raise KeyboardInterrupt
-    return estimate
+        return own | {"evaluations": self.evaluations, "seconds": self._budget.elapsed}
 
 
 def _of_regions_found(estimate: Estimate) -> Estimate:

@@ -21,6 +21,7 @@ from mcsim.estimators.importance import NOTHING_FOUND, Importance
 from mcsim.estimators.pilot import HANDLING_COST
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.weighted import LEAST_EFFECTIVE, NOT_THOROUGH, by_bound, mean_of_sums
+from mcsim.heartbeat import Stopped
 from mcsim.models.base import Model, block_size
 from mcsim.planning import plan
 from mcsim.runner.budget import Budget
@@ -138,7 +139,7 @@ def on_shared_samples(models: Sequence[Model], options: Options, progress: bool 
         return None
     if not models[0].dimension:
         return None
-    budget = Budget(options)
+    budget = Budget(options, progress)
     if options.max_seconds is None:
         budget.max_seconds *= len(models)
     with budget.watching():
@@ -149,8 +150,10 @@ def on_shared_samples(models: Sequence[Model], options: Options, progress: bool 
             return None
         sampler = Shared(models[0], options, points, _mixture(points, options.seed))
         run = Run(sampler, budget)
-        status = run.finish(progress)
-    return _estimates(sampler, run.state.tally, status, budget)
+        status = run.finish()
+    if not run.state.shards:
+        raise Stopped
+    return _estimates(sampler, run, status)
 
 
 def _planned(models: Sequence[Model], options: Options, budget: Budget) -> list[Crude | Importance] | None:
@@ -161,7 +164,7 @@ def _planned(models: Sequence[Model], options: Options, budget: Budget) -> list[
 
     def plan_point(i: int, method: str) -> Sampler | Estimate:
         own = Budget(each)
-        own.pilot_evaluations, own.interrupted = spent[i], budget.interrupted
+        own.pilot_evaluations = spent[i]
         with own.watching():
             sampler = plan(models[i], each, own, method)
         spent[i] = own.pilot_evaluations
@@ -203,14 +206,15 @@ def _serves(other: Proposal, point: Importance, seed: int) -> bool:
     return bool(own @ other.weights(u) < _TOLERATED_LOSS * (own @ own))
 
 
-def _estimates(sampler: Shared, tally: Tally, status: str, budget: Budget) -> list[Estimate]:
+def _estimates(sampler: Shared, run: Run, status: str) -> list[Estimate]:
+    tally, budget = run.state.tally, run.budget
     options, curve, effective = sampler.options, sampler.rate(tally, tally["curve"]), sampler.effective(tally)
     estimates = []
     for i, point in enumerate(sampler.points):
         fixed = point.model.fixed_errors({"pf": tally["curve"][:, i]}, functools.partial(sampler.rate, tally))
         own = Proportion(*(column[i] for column in curve))
         own = own.widened(math.hypot(point.shortcut_error, *fixed.values()), options.confidence)
-        warnings = [*point.model.warnings, *point.planning.warnings]
+        warnings = [*run.warnings, *point.model.warnings, *point.planning.warnings]
         is_thorough = not isinstance(point, Importance) or point.thorough
         if not is_thorough:
             own = by_bound(own, tally["samples"], options.confidence, 1 / OWN_SHARE)

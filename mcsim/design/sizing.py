@@ -60,10 +60,11 @@ def solve(
     """
     parameter, target = parameter_of(model, vary, between), Target.of(pf, beta)
     runs = Runs(model, options)
-    crossing = Search(line_of(for_searching(model), parameter), target, runs).precise()
-    value, safe, unsafe = (parameter.value(t) for t in (crossing.t, crossing.safe, crossing.unsafe))
-    designed = varied(model, [parameter], [value])
-    fresh = runs.verify(designed)
+    with runs.searching():
+        crossing = Search(line_of(for_searching(model), parameter), target, runs).precise()
+        value, safe, unsafe = (parameter.value(t) for t in (crossing.t, crossing.safe, crossing.unsafe))
+        designed = varied(model, [parameter], [value])
+        fresh = runs.verify(designed)
     verified, warnings = verdict(fresh, target.beta, crossing.error, approximate=runs.approximates)
     return Solution(
         parameter=vary,

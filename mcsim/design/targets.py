@@ -140,10 +140,11 @@ def optimal_target(
         return building(x) + losing(x) * exposure(float(special.ndtr(-beta)))
 
     line = line_of(for_searching(model), parameter)
-    best = _measured(line, total, runs, *_located(line, total, runs))
-    value, pf = parameter.value(best.t), float(special.ndtr(-best.beta))
-    designed = varied(model, [parameter], [value])
-    fresh = runs.verify(designed)
+    with runs.searching():
+        best = _measured(line, total, runs, *_located(line, total, runs))
+        value, pf = parameter.value(best.t), float(special.ndtr(-best.beta))
+        designed = varied(model, [parameter], [value])
+        fresh = runs.verify(designed)
     verified, warnings = verdict(fresh, best.beta, best.error, approximate=runs.approximates)
     z = math.nan if runs.approximates else normal_quantile(runs.options.confidence)
     ends = [parameter.value(best.t + side * z * best.t_error) for side in (-1, 1)]

@@ -17,6 +17,7 @@ from mcsim.estimators import importance
 from mcsim.estimators.exploration import PLANE_SLACK, Exploration, explore, leaders, pulled_in
 from mcsim.estimators.pilot import Pilot, Spent
 from mcsim.expressions.graph import linear, symbol
+from mcsim.heartbeat import Stopped
 from mcsim.models.base import Model
 from mcsim.models.limit_state import LimitState
 from mcsim.models.mode_bounds import Planes
@@ -129,7 +130,9 @@ def _system_pf(points: list[DesignPoint], betas: Floats, together: int, seed: in
     options = Options(method="importance", target_cov=_PLANES_COV, max_seconds=20, seed=seed, sensitivities=False)
     budget = Budget(options)
     run = Run(importance.plan(LimitState(planes, variables, fail_count=together), options, budget), budget)
-    run.finish(progress=False)
+    run.finish()
+    if not run.state.shards:
+        raise Stopped
     return float(run.sampler.rate(run.state.tally, run.state.tally["pf"]).value)
 
 

@@ -32,28 +32,45 @@ _OPTION_NAMES = {"jobs": "n_jobs"}
 
 def load(path: str | os.PathLike[str]) -> Model:
     """The model in a TOML file. Nothing in the file is executed, and only the data files it names are read."""
-    path = Path(path)
-    with located(str(path)):
-        text = _read(path)
-        document = Section(_parse(text), "", path.parent)
-        document.allow(*_COMMON, *_KINDS, *dict.fromkeys(key for _, keys in _KINDS.values() for key in keys))
-        kinds = [kind for kind in _KINDS if kind in document]
-        if len(kinds) != 1:
-            found = f", not {' and '.join(kinds)} together" if kinds else ""
-            raise ModelError(f"a model file needs one of the tables {', '.join(_KINDS)}{found}")
-        module, other_tables = _KINDS[kinds[0]]
-        for key in document.without(*_COMMON, kinds[0], *other_tables):
-            raise ModelError(f"[{key}] has no use beside [{kinds[0]}]")
-        variables = document.section("variables")
-        model = importlib.import_module(module).from_table(
-            document,
-            variables={name: distribution_or_value(variables, name) for name in variables},
-            correlations=[table.build(Correlation) for table in document.sections("correlations")],
-            title=document.get("title", ""),
-            run=_run_defaults(document.section("run")),
-        )
-    model.source = (path.name, text)
-    return model
+    return ModelFile(path).build()
+
+
+class ModelFile:
+    """A file that has been read. Its `run` table is known before the model, which may take long to build."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path)
+        with located(str(self._path)):
+            self._text = _read(self._path)
+            self._document = Section(_parse(self._text), "", self._path.parent)
+            self._module = _module_for(self._document)
+            self.run = _run_defaults(self._document.section("run"))
+
+    def build(self) -> Model:
+        document = self._document
+        with located(str(self._path)):
+            variables = document.section("variables")
+            model = importlib.import_module(self._module).from_table(
+                document,
+                variables={name: distribution_or_value(variables, name) for name in variables},
+                correlations=[table.build(Correlation) for table in document.sections("correlations")],
+                title=document.get("title", ""),
+                run=self.run,
+            )
+        model.source = (self._path.name, self._text)
+        return model
+
+
+def _module_for(document: Section) -> str:
+    document.allow(*_COMMON, *_KINDS, *dict.fromkeys(key for _, keys in _KINDS.values() for key in keys))
+    kinds = [kind for kind in _KINDS if kind in document]
+    if len(kinds) != 1:
+        found = f", not {' and '.join(kinds)} together" if kinds else ""
+        raise ModelError(f"a model file needs one of the tables {', '.join(_KINDS)}{found}")
+    module, other_tables = _KINDS[kinds[0]]
+    if unused := list(document.without(*_COMMON, kinds[0], *other_tables)):
+        raise ModelError(f"[{unused[0]}] has no use beside [{kinds[0]}]")
+    return module
 
 
 def _read(path: Path) -> str:

@@ -16,7 +16,7 @@ from mcsim.files.text import decode, open_regular
 from mcsim.statistics.estimate import RESULT_VERSION, Estimate
 from mcsim.statistics.tally import Tally
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _CHECKPOINT = "mcsim checkpoint"
 _ARRAY_TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "<i8"}
 
@@ -76,6 +76,8 @@ def _checkpoint_content(document: dict[str, Any]) -> dict[str, Any]:
     _check_version(document, CHECKPOINT_VERSION, "checkpoint")
     if not isinstance(document.get("content"), dict) or digest_of(document["content"]) != document.get("sha256"):
         raise ModelError("the checkpoint is damaged: its checksum does not match")
+    if document["format_version"] == 1:
+        return {"behaviour": None, "last_shard": []} | document["content"]
     return document["content"]
 
 

@@ -23,14 +23,21 @@ _NO_EFFECT = ("title", "run")
 
 def fingerprint(model: Model) -> str:
     """Covers the arguments, the contents of data files, and the code of functions with the values they refer to."""
-    digest = hashlib.sha256()
-    for part in _parts(model, _DEEPEST):
-        digest.update(b"%d:%s" % (len(part), part))
+    margins = b""
     if model.dimension is not None and not model.opaque:  # for what a traced function read from elsewhere
         with np.errstate(over="ignore"):
-            margins = model.margins(2 * Stream(0, PREPARATION).normal(model.dimension, 16)).astype(np.float32)
-        digest.update(np.nan_to_num(margins).tobytes())
-    return digest.hexdigest()
+            rounded = model.margins(2 * Stream(0, PREPARATION).normal(model.dimension, 16)).astype(np.float32)
+        margins = np.nan_to_num(rounded).tobytes()
+    return digest(model, margins)
+
+
+def digest(value: Any, suffix: bytes = b"") -> str:
+    """SHA-256 of numbers, text and code, however they are nested."""
+    sha = hashlib.sha256()
+    for part in _parts(value, _DEEPEST):
+        sha.update(b"%d:%s" % (len(part), part))
+    sha.update(suffix)
+    return sha.hexdigest()
 
 
 def _parts(value: Any, depth: int) -> Iterator[bytes]:

@@ -36,6 +36,8 @@ def _run(subject: Subject) -> list[str]:
     interval = f"Simulation error only: {interval}" if data else interval
     if result.status == "no_design_point":
         pf = beta = ("not found", "there is no design point")
+    elif math.isnan(result.pf):
+        pf = beta = ("unknown", "the run was stopped before it had an estimate")
     elif math.isnan(result.std_error):
         pf = (f"{result.pf:.3e}", "an approximation, whose error is unknown")
         beta = (f"{result.beta:.3f}", f"by {result.method.upper()}")

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mcsim.errors import ModelError, located
+import numpy as np
+
+from mcsim.errors import ModelError, brief, located
 from mcsim.estimators import APPROXIMATIONS
 from mcsim.files.atomic import replace_file
+from mcsim.files.lock import exclusive_use
 from mcsim.files.saved import checkpoint_text, digest_of, read_checkpoint, tally_from_json, tally_to_json
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.models.fingerprint import fingerprint
+from mcsim.runner.behaviour import Behaviour
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run, State
 from mcsim.runner.options import Options
-from mcsim.runner.sampler import Sampler
+from mcsim.runner.sampler import Sampler, Shard
 from mcsim.runner.workers import run_shard
-from mcsim.statistics.estimate import Estimate
+from mcsim.statistics.estimate import Estimate, Findings
 from mcsim.statistics.tally import FAILED_POINTS, Tally
 from mcsim.stream import SHARDS, Stream
 
@@ -29,19 +36,31 @@ _FIXED = ("seed", "method", "confidence", "interval", "sensitivities")
 _LEFT_ALONE = "it is left as it is; name another file to start afresh"
 
 
+@contextmanager
+def open_checkpoint(path: str | os.PathLike[str]) -> Iterator[Checkpoint]:
+    """The checkpoint, which no other run can open meanwhile."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"checkpoint must be the name of a file, not {brief(path)}")
+    with exclusive_use(Path(path), "checkpoint") as is_locked:
+        yield Checkpoint(Path(path), is_locked)
+
+
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], model: Model) -> None:
-        self.path = Path(path)
+    def __init__(self, path: Path, is_locked: bool) -> None:
+        self.path = path
         #: Set if a save failed and none has succeeded since.
-        self.trouble: str | None = None
+        self._trouble: str | None = None
+        self._cautions = [] if is_locked else [f"the checkpoint {path} cannot be locked; let no other run use it"]
         self._last_save = time.perf_counter()
-        self._identity: dict[str, Any] = {"model": fingerprint(model)}
+        self._identity: dict[str, Any] = {}
         self._saved: dict[str, Any] | None = None
-        if self.path.exists():
+        if path.exists():
             with located(str(path)):
-                self._saved = read_checkpoint(self.path)
-            same = self._saved["model"] == self._identity["model"]
-            self._require(same, "is of another model, or from a version of mcsim that computed it differently")
+                self._saved = read_checkpoint(path)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (f"{self._trouble}; it still holds its last save",) if self._trouble else tuple(self._cautions)
 
     def _require(self, holds: bool, otherwise: str) -> None:
         if not holds:
@@ -61,18 +80,42 @@ class Checkpoint:
             self._require(getattr(options, name) == value, f"has {name} {value}, not {getattr(options, name)}")
         return options
 
-    def planning(self, options: Options) -> tuple[Options, Budget]:
-        """The first run's options and clock readings, so that the pilot repeats exactly."""
+    def check_model(self, model: Model) -> None:
+        """Refuse a model that is not the saved one, by its definition or by what its functions and laws give."""
+        heartbeat("checking the model for its checkpoint")
+        digest, behaviour = fingerprint(model), Behaviour(model)
+        if self._saved is not None:
+            same = self._saved["model"] == digest
+            self._require(same, "is of another model, or from a version of mcsim that computed it differently")
+        if self._saved is None or self._saved["behaviour"] is None:
+            record = behaviour.record()
+            if self._saved is not None and model.opaque:
+                self._cautions.append("the checkpoint held no evaluations, so only the function's own code was checked")
+        elif change := behaviour.change_from(record := self._saved["behaviour"]):
+            self._require(False, f"is of another model: {change}")
+        self._identity = {"model": digest, "behaviour": record}
+
+    def replay(self, options: Options, budget: Budget) -> Options:
+        """The first run's options; the budget is given its clock readings, so that the pilot repeats exactly."""
         if options.method in APPROXIMATIONS:
             raise ModelError(f"the method {options.method!r} would ignore checkpoint")
         if self._saved is None:
-            return options, Budget(options)
+            return options
         first = Options(**self._saved["options"], n_jobs=options.n_jobs)
-        return first, Budget(first, replay=self._saved["clock"])
+        budget.replay(first, self._saved["clock"])
+        return first
+
+    def estimate_so_far(self, budget: Budget) -> Estimate | None:
+        """The saved result, for a run that was stopped before it could go on; None until the model is checked."""
+        if not (self._identity and self._saved and self._saved["result"]):
+            return None
+        result = Estimate.from_dict(self._saved["result"])
+        warning = f"{budget.stop_cause}, before the run could go on; this is the estimate in the checkpoint"
+        return dataclasses.replace(result, status=budget.stop_status).including(Findings(warnings=(warning,)))
 
     def attach(self, run: Run, planned_with: Options) -> None:
         """Restore the run's state, or start the file."""
-        first_tally = _first_tally(run.sampler)
+        first_tally = _tally_of(run.sampler, next(run.sampler.shards()))
         self._identity |= {
             "options": {name: value for name, value in vars(planned_with).items() if name != "n_jobs"},
             "clock": list(run.budget.readings),
@@ -80,8 +123,8 @@ class Checkpoint:
         }
         if self._saved is None:
             self.save(run, None)
-            if self.trouble:
-                raise ModelError(self.trouble)
+            if self._trouble:
+                raise ModelError(self._trouble)
             return
         same = self._saved["stream"] == self._identity["stream"]
         self._require(same, "has another random stream: it is from another version of mcsim or kind of processor")
@@ -90,8 +133,13 @@ class Checkpoint:
             self._require(first_tally.keys() <= tally.keys(), "is from a version of mcsim that kept fewer figures")
         if FAILED_POINTS in first_tally and len(tally.get(FAILED_POINTS, ())) != len(first_tally[FAILED_POINTS]):
             tally.pop(FAILED_POINTS, None)  # an earlier version showed fewer rows; later failures serve as well
-        state = State(self._saved["shards"], tally, history)
+        state = State(self._saved["shards"], tally, history, tuple(self._saved["last_shard"]))
         self._require(state.samples <= run.limit, f"already has {state.samples:,} samples, more than this run may take")
+        if state.last_shard and not run.sampler.model.opaque:  # a function's shard could take hours
+            size, *sums = state.last_shard
+            again = _tally_of(run.sampler, Shard(state.shards - 1, int(size), state.samples - int(size)))
+            same = np.allclose(again["pf"], sums, rtol=1e-9, atol=0)
+            self._require(same, "is of another model, or another version of mcsim: its last samples fail differently")
         run.state = run.resumable = state
 
     def due(self) -> bool:
@@ -105,18 +153,19 @@ class Checkpoint:
             "shards": state.shards,
             "tally": tally_to_json(state.tally),
             "history": state.history,
+            "last_shard": state.last_shard,
             "result": result and result.to_dict(),
         }
         try:
             replace_file(self.path, checkpoint_text(content))
-            self.trouble = None
+            self._trouble = None
         except OSError as error:
-            self.trouble = f"cannot write the checkpoint {self.path}: {error.strerror or error}"
+            self._trouble = f"cannot write the checkpoint {self.path}: {error.strerror or error}"
         self._last_save = time.perf_counter()
 
 
-def _first_tally(sampler: Sampler) -> Tally:
-    tally = run_shard(sampler, next(sampler.shards()))[1]
+def _tally_of(sampler: Sampler, shard: Shard) -> Tally:
+    tally = run_shard(sampler, shard)[1]
     if isinstance(tally, ModelError):
         raise tally
     return tally

@@ -8,10 +8,10 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from mcsim.errors import ModelError
+from mcsim.heartbeat import heartbeat
 from mcsim.runner.budget import Budget
-from mcsim.runner.progress import ProgressBar
 from mcsim.runner.sampler import Sampler, Shard
-from mcsim.runner.workers import tallies
+from mcsim.runner.workers import WorkersLost, tallies
 from mcsim.statistics.tally import Tally, merge
 
 # Nominal nanoseconds of work after which a run without limits gives up on seeing a failure.
@@ -27,6 +27,8 @@ class State:
     tally: Tally = field(default_factory=dict)
     #: (samples, pf, low, high) at sizes that grow geometrically.
     history: tuple[tuple[float, ...], ...] = ()
+    #: The size of the last shard, and its sums "pf".
+    last_shard: tuple[float, ...] = ()
 
     @property
     def samples(self) -> int:
@@ -39,6 +41,7 @@ class Run:
         self.state = State()
         #: The state without a last shard that the limit cut short: a longer run can go on from this one.
         self.resumable = self.state
+        self.warnings: tuple[str, ...] = ()
         budget.set_limits(self.options)
         affordable = (budget.max_evaluations - budget.pilot_evaluations) / sampler.evaluations_per_sample
         wanted = self.options.samples or math.inf
@@ -49,26 +52,33 @@ class Run:
             name = "max_evaluations" if self._short_of_evaluations else "samples"
             raise ModelError(f"{name} is too small for the method {sampler.method!r} on this model")
 
-    def finish(self, progress: bool | None, after_shard: Callable[[], None] = lambda: None) -> str:
-        """Run to the end, and return the status."""
+    def finish(self, after_shard: Callable[[], None] = lambda: None) -> str:
+        """Run to the end, and return the status. If it was stopped early, the state may hold no sample."""
         if self.state.shards and (status := self._status()):
             return status
         try:
-            with closing(ProgressBar(progress)) as bar, closing(tallies(self.sampler, self._shards())) as results:
-                for shard, tally in results:
-                    if isinstance(tally, ModelError):
-                        raise tally
-                    self._add(shard, tally)
-                    if status := self._status():
-                        return status
-                    after_shard()
-                    if bar.due(self.budget.elapsed):
-                        bar.show(*self._progress())
-        except (KeyboardInterrupt, Exception) as error:
-            # Ctrl-C reaches worker processes too, and their death can surface as any error.
-            if not self.state.shards or not (self.budget.interrupted or isinstance(error, KeyboardInterrupt)):
-                raise
-        return "interrupted"
+            return self.budget.attempt(lambda: self._merge_shards(after_shard)) or self.budget.stop_status
+        except WorkersLost as error:
+            if not self.state.shards:
+                raise ModelError(str(error)) from None
+            self.warnings = (f"{error}; this is the estimate so far",)
+            return "workers_lost"
+
+    def _merge_shards(self, after_shard: Callable[[], None]) -> str | None:
+        bar = self.budget.bar
+        heartbeat("drawing samples")
+        with closing(bar), closing(tallies(self.sampler, self._shards())) as results:
+            for shard, tally in results:
+                if isinstance(tally, ModelError):
+                    raise tally
+                self._add(shard, tally)
+                if status := self._status():
+                    return status
+                after_shard()
+                if bar.due(self.budget.elapsed):
+                    bar.show(*self._progress(), self.budget.elapsed)
+                heartbeat("drawing samples")
+        return None
 
     def _shards(self) -> Iterator[Shard]:
         for shard in self.sampler.shards(self.state.shards, self.state.samples):
@@ -77,11 +87,11 @@ class Run:
             yield shard._replace(size=int(min(shard.size, self.limit - shard.start)))
 
     def _add(self, shard: Shard, tally: Tally) -> None:
-        tally, history = merge(self.state.tally, tally), self.state.history
-        if not history or tally["samples"] >= _HISTORY_GROWTH * history[-1][0]:
-            pf = self.sampler.rate(tally, tally["pf"])
-            history += ((tally["samples"], float(pf.value), float(pf.low), float(pf.high)),)
-        self.state = State(shard.number + 1, tally, history)
+        merged, history = merge(self.state.tally, tally), self.state.history
+        if not history or merged["samples"] >= _HISTORY_GROWTH * history[-1][0]:
+            pf = self.sampler.rate(merged, merged["pf"])
+            history += ((merged["samples"], float(pf.value), float(pf.low), float(pf.high)),)
+        self.state = State(shard.number + 1, merged, history, (shard.size, *tally["pf"].tolist()))
         if self.state.samples < self.limit or shard == next(self.sampler.shards(shard.number, shard.start)):
             self.resumable = self.state
 

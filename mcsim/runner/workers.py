@@ -29,6 +29,10 @@ _WORKERS_A_SHARD_IN_BATCH = 32
 _SILENT_SECONDS = 600
 
 
+class WorkersLost(Exception):
+    """The run cannot go on. The text is the cause."""
+
+
 def run_shard(sampler: Sampler, shard: Shard) -> tuple[Shard, Tally | ModelError]:
     """An error is returned, to be raised in shard order: a shard past the end of the run must not fail it."""
     try:

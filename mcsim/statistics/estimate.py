@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.errors import ModelError
 from mcsim.files.atomic import save_text
 from mcsim.statistics.intervals import reliability_index
 
@@ -155,6 +156,15 @@ class Estimate:
     def __repr__(self) -> str:
         low, high = self.ci
         return f"<Estimate pf={self.pf:.4g}, ci=({low:.4g}, {high:.4g}), {self.method}, {self.status}>"
+
+
+def finished(estimate: Estimate) -> Estimate:
+    """A run's result for further use; Ctrl-C is passed on, and a run that got no estimate in its time raises."""
+    if estimate.status == "interrupted":
+        raise KeyboardInterrupt
+    if math.isnan(estimate.pf):
+        raise ModelError("; ".join(estimate.warnings))
+    return estimate
 
 
 def plain(value: Any) -> Any:

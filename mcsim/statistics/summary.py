@@ -38,7 +38,9 @@ def headline(result: Estimate) -> list[tuple[str, str]]:
     (low, high), (beta_low, beta_high) = result.ci, result.beta_ci
     level = f"{100 * result.confidence:.6g} %"
     run = f"{result.method}, {result.samples:,} samples, {result.failures:,} failures, seed {result.seed}"
-    if math.isnan(result.std_error):
+    if math.isnan(result.pf):
+        rows = [("Failure probability", "unknown: the run was stopped before it had an estimate")]
+    elif math.isnan(result.std_error):
         run = f"{result.method}, {result.evaluations:,} evaluations"
         rows = [
             ("Failure probability", f"{result.pf:.4e}   an approximation, whose error is unknown"),
