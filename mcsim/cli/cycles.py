@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.arrays import with_origin
 from mcsim.cli.output import warn
 from mcsim.cli.table_options import add_table_options, table_options
 from mcsim.errors import ModelError, positive, whole
@@ -16,6 +17,7 @@ from mcsim.files.table import read_record
 from mcsim.models.fatigue.counting import RESIDUE_RULES, Cycles, rainflow
 from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.statistics.estimate import plain
+from mcsim.statistics.spacing import described_breaks
 from mcsim.statistics.summary import aligned, printable
 
 _BAR = 30
@@ -53,17 +55,21 @@ def run(args: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         record = read_record(args.file, **table_options(args))
-    cycles = rainflow(record.values if args.scale == 1 else args.scale * record.values, args.residue)
+    signal = record.values if args.scale == 1 else args.scale * record.values
+    cycles = rainflow(with_origin(signal, [record.reading]), args.residue)
     result = {"column": record.name, "points": len(record.values), "scale": args.scale, **_figures(cycles, args)}
     result["damage"] = None if curve is None else cycles.damage(curve, goodman=args.goodman, gerber=args.gerber)
     result["warnings"] = [str(each.message) for each in caught]
+    if breaks := described_breaks(record.times):
+        result["warnings"].append(f"{breaks}. The parts were joined, so the count covers only the time recorded")
+    result["data_read"] = [each.to_dict() for each in cycles.data_read]
     rule = {"curve": curve, "goodman": args.goodman, "gerber": args.gerber}
     with then_report(args, cycles, data_file=args.file, column=record.name, warnings=result["warnings"], **rule):
         if args.json:
             every = {"ranges": cycles.ranges.tolist(), "means": cycles.means.tolist(), "counts": cycles.counts.tolist()}
             print(json.dumps(plain(result) | every, allow_nan=False))
         else:
-            print("\n".join(map(printable, _report(result))))
+            print("\n".join(map(printable, [*map(str, cycles.data_read), "", *_report(result)])))
         warn(result["warnings"])
     return 0
 

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.arrays import refuse_masked
 from mcsim.errors import ModelError, brief
 
 
 def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.ndarray:
     """A read-only float64 copy of `values`: one row or column of at least `least` finite numbers."""
+    refuse_masked(name, values)
     try:
         given = values if isinstance(values, np.ndarray) or hasattr(values, "to_numpy") else list(values)
         array = np.asarray(given)
@@ -22,8 +24,6 @@ def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.n
         sample = array.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{name} must be a list of numbers, not {brief(values)}") from None
-    if np.ma.is_masked(values):
-        raise ModelError(f"{name} has masked values: pass its compressed() values")
     if sample.size not in sample.shape:
         raise ModelError(f"{name} must be one list of numbers, not an array of shape {sample.shape}")
     sample = sample.ravel()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Floats, with_origin
 from mcsim.errors import choice, located
 from mcsim.files.keys import Section
 from mcsim.variables.common import Beta, Exponential, Gamma, LogNormal, Normal, Student, Uniform
@@ -54,9 +54,9 @@ def distribution_from_table(table: Section, depth: int = 0) -> Distribution:
 
 def column_from_table(table: Section) -> tuple[Floats, Section]:
     """The column that `file` and the reader's options name, and the table's other entries."""
-    from mcsim.files.table import TABLE_KEYS, read_column
+    from mcsim.files.table import TABLE_KEYS, read_record
 
     path = table.path()
     with located(table.place):
-        values = read_column(path, **{key: table[key] for key in TABLE_KEYS if key in table})
-    return values, table.without("file", *TABLE_KEYS)
+        record = read_record(path, **{"time": "none"} | table.given(*TABLE_KEYS))
+    return with_origin(record.values, [record.reading]), table.without("file", *TABLE_KEYS)

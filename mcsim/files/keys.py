@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mcsim.errors import ModelError, brief, located, unknown
+from mcsim.heartbeat import heartbeat
 
 T = TypeVar("T")
 
@@ -54,6 +55,10 @@ class Section(Mapping[str, Any]):
             raise self.error(f"{key} must be a list of tables, not {brief(entries)}")
         return [Section(entry, f"{self._place_of(key)}[{i}]", self.folder) for i, entry in enumerate(entries, 1)]
 
+    def given(self, *keys: str) -> dict[str, Any]:
+        """The entries under those of `keys` that the table has."""
+        return {key: self[key] for key in keys if key in self}
+
     def without(self, *keys: str) -> Section:
         return Section({key: value for key, value in self.items() if key not in keys}, self.place, self.folder)
 
@@ -66,6 +71,7 @@ class Section(Mapping[str, Any]):
 
     def build(self, kind: type[T], **converted: Any) -> T:
         """The dataclass `kind`, whose fields are this table's keys; `converted` overrides entries."""
+        heartbeat()
         fields = [field for field in dataclasses.fields(kind) if field.init]  # type: ignore[arg-type]
         self.allow(*(field.name for field in fields))
         for field in fields:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
+import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,13 @@ from mcsim.runner.options import Options
 from mcsim.variables.correlation import Correlation
 
 MAX_BYTES = 2_000_000
+MAX_KEY_PARTS, MAX_NESTING = 10, 20
+# The closing marks are optional, so that a string which never ends is still passed only once.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.|[^"\\]|"(?!""))*+"{0,5}|"(?:\\.|[^"\\\n])*+"?' r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[^\S\n]*+[\w-]++[^\S\n]*+){{{MAX_KEY_PARTS}}}")
 #: The table that marks each kind of model: the module whose `from_table` reads it, and other tables it may use.
 _KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
     "frame": ("mcsim.models.frames", ()),
@@ -84,14 +92,29 @@ def _read(path: Path) -> str:
     return decode(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def _check_depth(text: str) -> None:
+    """tomllib needs memory as the square of a key's parts, and a level of recursion for each bracket."""
+    bare = _STRING_OR_COMMENT.sub(lambda found: "s" + "\n" * found[0].count("\n"), text)
+
+    def line(found: re.Match[str]) -> int:
+        return bare.count("\n", 0, found.start()) + 1
+
+    if key := _LONG_KEY.search(bare):
+        raise ModelError(f"line {line(key)}: a key may have at most {MAX_KEY_PARTS} dotted parts")
+    depth = 0
+    for bracket in re.finditer(r"[][{}]", bare):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth > MAX_NESTING:
+            raise ModelError(f"line {line(bracket)}: it nests too deeply; at most {MAX_NESTING} brackets may be open")
+
+
 def _parse(text: str) -> dict[str, Any]:
+    _check_depth(text)
     try:
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(text)
         # Text pasted from a web page or a word processor has no-break spaces.
         return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
-    except RecursionError:
-        raise ModelError("not valid TOML: it nests too deeply") from None
     except ValueError as error:
         raise ModelError(f"not valid TOML: {error}") from None
 

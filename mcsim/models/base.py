@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from mcsim.arrays import Flags, Floats
+from mcsim.arrays import Flags, Floats, origin, refuse_masked
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.graph import Expr, as_expr
 from mcsim.expressions.quantity import graphs_within
@@ -27,11 +27,24 @@ if TYPE_CHECKING:
 
 _BLOCK_NUMBERS = 1 << 16
 _WITHIN_A_LIFE = ("t", "a", "damage")
+_DEEPEST_INPUT = 12
 
 
 def block_size(dimension: int) -> int:
     """How many points to draw and assess at a time, so that they stay in the processor's cache."""
     return max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
+
+
+def _arrays_within(given: Any, place: str = "", depth: int = _DEEPEST_INPUT) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays in an input with their places, however deep in its tables, lists and dataclasses."""
+    if is_dataclass(given) and not callable(given):
+        given = {each.name: getattr(given, each.name, None) for each in fields(given) if each.init}
+    if isinstance(given, np.ndarray):
+        yield place, given
+    elif depth and isinstance(given, Mapping | list | tuple):
+        for key, part in given.items() if isinstance(given, Mapping) else enumerate(given, 1):
+            if not isinstance(part, float | int | str | None):
+                yield from _arrays_within(part, f"{place}.{key}" if place else key, depth - 1)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -58,6 +71,11 @@ class Model(ABC):
             raise ModelError(f"title must be text, not {brief(self.title)}")
         #: (name, text) of the model file, if it came from one.
         self.source: tuple[str, str] | None = None
+        arrays = dict(_arrays_within(self))
+        for place, array in arrays.items():
+            refuse_masked(place, array)
+        #: What was read from files for it. Its arrays carry this, so it follows them into any copy of the model.
+        self.data_read = origin(*arrays.values())
         self.joint = Joint(self.variables, self.correlations)
         self.variables = {**self.variables, **self.joint.distributions}
 
@@ -194,6 +212,14 @@ class Model(ABC):
     def warnings(self) -> tuple[str, ...]:
         """Likely mistakes in the model as it was given. Every result carries them, also FORM's."""
         return ()
+
+    @property
+    def data_findings(self) -> Findings:
+        """What every result says of the model's data: what was read, and any breaks in its records."""
+        processes = getattr(self, "processes", {})
+        warnings = [f"{name}: {note}" for name, each in processes.items() for note in getattr(each, "warnings", ())]
+        details = {"data_read": [each.to_dict() for each in self.data_read]} if self.data_read else {}
+        return Findings(details=details, notes=tuple(map(str, self.data_read)), warnings=tuple(warnings))
 
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         """Modes, bounds and details for the result.

@@ -132,6 +132,8 @@ def record_part(subject: Subject) -> Html:
     result, rows = subject.result, []
     if subject.data_file is not None:
         rows += [("Data file", subject.data_file), *_digest(subject.data_file)]
+    if subject.sort != "run":  # whose notes have it
+        rows += [("Data read", str(each)) for each in getattr(subject.model or result, "data_read", ())]
     if subject.sort in ("run", "sweep", "design"):
         rows += [("Method", result.method)] if hasattr(result, "method") else []
         rows += [("Seed", str(result.seed))]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Floats, origin, refuse_masked, with_origin
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.graph import Expr, as_expr, where
 from mcsim.expressions.quantity import Scope
@@ -23,6 +23,7 @@ _MOST_COMPILED_ATOMS = 8
 
 def finite_vector(name: str, values: Any) -> Floats:
     """A non-empty list of finite numbers, as an array of its own."""
+    refuse_masked(name, values)
     try:
         array = np.array(values)
     except ValueError:
@@ -65,7 +66,7 @@ class Empirical(Distribution):
     kind = "empirical"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", finite_vector("values", self.values))
+        object.__setattr__(self, "values", with_origin(finite_vector("values", self.values), origin(self.values)))
         if self.weights is not None:
             object.__setattr__(self, "weights", checked_weights(self.weights, np.size(self.values), "values"))
         super().__post_init__()

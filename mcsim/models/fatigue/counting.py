@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Floats, origin, refuse_masked
 from mcsim.errors import ModelError, brief, choice, positive
 from mcsim_kernels.fatigue.rainflow import WORK_SIZE, count_cycles
 
 if TYPE_CHECKING:
+    from mcsim.files.table import Reading
     from mcsim.models.fatigue.curves import SNCurve
 
 RESIDUE_RULES = {"half": "residue as half cycles", "repeat": "residue closed by repeating the history"}
@@ -30,6 +31,7 @@ class Cycles:
     means: Floats
     counts: Floats
     residue: str | None = None
+    data_read: tuple[Reading, ...] = ()
 
     @property
     def conventions(self) -> str:
@@ -54,7 +56,7 @@ class Cycles:
         ranges, means, counts = (
             np.concatenate([getattr(self, name), getattr(other, name)]) for name in ("ranges", "means", "counts")
         )
-        return Cycles(ranges, means, counts, other.residue or self.residue)
+        return Cycles(ranges, means, counts, other.residue or self.residue, self.data_read + other.data_read)
 
     def __repr__(self) -> str:
         return f"<{self.counts.sum():.12g} cycles, largest range {self.ranges.max(initial=0):.7g}: {self.conventions}>"
@@ -125,7 +127,8 @@ def rainflow(signal: ArrayLike, residue: str = "half") -> Cycles:
     rest = counter.finish(residue)
     total = closed + rest.counts.size
     ranges[closed:total], means[closed:total] = rest.ranges, rest.means
-    return _trimmed(ranges, means, closed if residue == "half" else total, total, residue)
+    cycles = _trimmed(ranges, means, closed if residue == "half" else total, total, residue)
+    return replace(cycles, data_read=origin(signal))
 
 
 def _half_cycles(points: Floats, residue: str | None) -> Cycles:
@@ -142,8 +145,7 @@ def _trimmed(ranges: Floats, means: Floats, whole: int, total: int, residue: str
 
 
 def _as_signal(signal: Any) -> Floats:
-    if isinstance(signal, np.ma.MaskedArray):
-        signal = np.ma.filled(signal.astype(float), np.nan)
+    refuse_masked("the signal", signal)
     try:
         values = np.asarray(signal)
         if values.dtype == object and values.ndim == 1 and not any(isinstance(each, str) for each in values):

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Floats
+from mcsim.arrays import Floats, origin, refuse_masked, with_origin
 from mcsim.errors import ModelError, brief, choice
 from mcsim.expressions.graph import as_expr, where
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, to_constant
 from mcsim.models.processes.base import Layout, Process, Setting, Source, curve, numbers
+from mcsim.statistics.spacing import described_breaks
 from mcsim_kernels.histories import layout
 
 
@@ -32,7 +33,9 @@ class Record(Process):
     repeat: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", numbers("values", self.values))
+        refuse_masked("values", self.values)
+        refuse_masked("times", self.times)
+        object.__setattr__(self, "values", with_origin(numbers("values", self.values), origin(self.values, self.times)))
         if self.times is not None:
             object.__setattr__(self, "times", curve("times", self.times, "values", self.values)[0])
             if self.step is not None:
@@ -40,6 +43,13 @@ class Record(Process):
         choice("between", self.between, ("linear", "hold"))
         if not isinstance(self.repeat, bool):
             raise ModelError(f"repeat must be true or false, not {brief(self.repeat)}")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A break passes for a time of steady load, in which no peak comes and no damage is done."""
+        if not (breaks := described_breaks(self.times)):
+            return ()
+        return (f"{breaks}. They count as time without peaks or cycles; to close them, give step and no times",)
 
     def clock(self, scope: Scope) -> tuple[Floats, float]:
         """The times from 0, and the period at which the record would repeat."""

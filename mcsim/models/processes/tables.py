@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mcsim.arrays import with_origin
 from mcsim.errors import choice, located
 from mcsim.files.distributions import distribution_or_value
 from mcsim.files.keys import Section
@@ -47,9 +48,9 @@ def _curve(table: Section, keys: tuple[str, str]) -> dict[str, Any]:
     options = [key for key in TABLE_KEYS if key not in ("column", "time")]
     table.allow("file", *keys, *options)
     path = table.path()
-    with located(table.place), open_table(path, **{key: table[key] for key in options if key in table}) as file:
+    with located(table.place), open_table(path, **table.given(*options)) as file:
         columns, _ = file.read(*((table.get(key, number), "number") for number, key in enumerate(keys, 1)))
-    return dict(zip(keys, columns, strict=True))
+    return {key: with_origin(column, [file.reading]) for key, column in zip(keys, columns, strict=True)}
 
 
 def _record(table: Section) -> Record:
@@ -57,10 +58,11 @@ def _record(table: Section) -> Record:
 
     if "values" in table or "times" in table:
         raise table.error("give a file, or values and times, not both")
-    options = {key: table[key] for key in TABLE_KEYS if key in table}
+    options = table.given(*TABLE_KEYS)
     if "step" in table:
         options.setdefault("time", "none")
     path = table.path()
     with located(table.place):
         record = read_record(path, **options)
-    return table.without("file", *TABLE_KEYS).build(Record, values=record.values, times=record.times)
+    values = with_origin(record.values, [record.reading])
+    return table.without("file", *TABLE_KEYS).build(Record, values=values, times=record.times)
