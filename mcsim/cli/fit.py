@@ -9,22 +9,23 @@ from typing import Any
 
 from mcsim.cli.output import warn
 from mcsim.cli.table_options import add_table_options, table_options
-from mcsim.data.extremes import dates_of_record, fit_peaks, read_annual_maxima
+from mcsim.data.extremes import fit_peaks
 from mcsim.data.families import FAMILIES
-from mcsim.data.fitting import METHODS, Fit, fit
+from mcsim.data.fitting import METHODS, TAILS, Fit, fit
+from mcsim.data.record_file import read_annual, read_dated
 from mcsim.data.samples import collected_warnings
 from mcsim.data.sn import SNFit, fit_sn
 from mcsim.data.sn_file import read_tests
 from mcsim.errors import ModelError, choice, located
-from mcsim.files.table import read_column, read_record
+from mcsim.files.histogram import as_counts, read_values
 from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.variables.joint import check_name
 
 _HELD = ("loc", "low", "high")
-_LAW = ("method", "return_periods", "column", "time")
+_LAW = ("method", "return_periods", "tail", "column", "time")
 #: Each way to fit: how it is asked for, and the options that only some ways take.
 _WAYS = {
-    "values": ("a plain fit", (*_LAW, *_HELD)),
+    "values": ("a plain fit", (*_LAW, *_HELD, "weights", "total")),
     "annual": ("--annual", (*_LAW, *_HELD, "annual", "min_coverage")),
     "peaks": ("--threshold", (*_LAW, "threshold", "decluster", "years")),
     "sn": ("--dist sn", ("stress", "cycles", "runouts", "runout_at")),
@@ -33,10 +34,13 @@ _WAYS = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help="a data file: CSV, text, xlsx or npy")
+    add("file", help="a data file")
     add("--dist", type=str.lower, help=f"{', '.join(FAMILIES)}, or sn for an S-N line")
     add("--method", choices=METHODS, help="maximum likelihood (the default) or L-moments")
-    add("--return-periods", type=_numbers, metavar="T,T", help="for laws of maxima, 10,50,100 by default")
+    add("--return-periods", type=_numbers, metavar="T,T", help="for laws of extremes, 10,50,100 by default")
+    add("--tail", choices=TAILS, help="maxima and high levels, or minima and low ones (default: lower for gumbel_min)")
+    add("--weights", metavar="NAME", help="the column that counts how often each value was observed, or 'none'")
+    add("--total", type=float, metavar="N", help="the number of observations, if the weights are shares of it")
     add("--confidence", type=float, default=0.95, help="the level of the intervals (default: 0.95)")
     add("--loc", type=float, help="where weibull, frechet, gamma, exponential or gpd starts (default: 0)")
     add("--low", type=float, help="beta's lower bound (default: 0)")
@@ -45,15 +49,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add_report_option(parser)
     add = parser.add_argument_group("extremes of a record").add_argument
-    add("--annual", action="store_true", default=None, help="fit each calendar year's maximum (default law: gev)")
+    add("--annual", action="store_true", default=None, help="fit each calendar year's extreme (default law: gev)")
     add("--min-coverage", type=float, metavar="SHARE", help="leave out years with less than this share of their days")
-    add("--threshold", type=float, metavar="U", help="fit the peaks above U (default law: gpd)")
+    add("--threshold", type=float, metavar="U", help="fit the peaks above U, or troughs below (default law: gpd)")
     add("--decluster", metavar="PAUSE", help="exceedances within 48h, 3d or this many rows are one storm")
-    add("--years", type=float, help="the record's length, if its dates do not give it")
+    add("--years", type=float, help="the time observed, if the dates do not give it")
     add = parser.add_argument_group("S-N lines").add_argument
     add("--stress", metavar="NAME", help="the column of stress ranges")
     add("--cycles", metavar="NAME", help="the column of cycles")
-    add("--runouts", metavar="NAME", help="the column that marks run-outs, by words or by 1 and 0")
+    add("--runouts", metavar="NAME[=MARK]", help="the column that marks run-outs, and with what; or 'none'")
     add("--runout-at", type=float, metavar="N", help="tests that reached N cycles are run-outs")
     add_table_options(parser)
 
@@ -72,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     check_report(args)
     with collected_warnings() as notes:
         result = _fit_line(args) if way == "sn" else _fit_law(args, way)
-    result = dataclasses.replace(result, warnings=(*notes, *result.warnings))
+    result = dataclasses.replace(result, warnings=tuple(dict.fromkeys((*notes, *result.warnings))))
     with then_report(args, result, data_file=args.file, name=args.name or "", column=str(args.column or "")):
         if args.json:
             print(json.dumps(result.to_dict() | {"model_line": result.model_line(name)}, indent=2, allow_nan=False))
@@ -111,12 +115,17 @@ def _fit_line(args: argparse.Namespace) -> Fit | SNFit:
 
 
 def _fit_law(args: argparse.Namespace, way: str) -> Fit | SNFit:
-    options = _given(args, "method", "return_periods", "confidence", "years", "decluster", *_HELD)
+    options = _given(args, "method", "return_periods", "tail", "confidence", "years", "decluster", *_HELD)
     file, reading = args.file, table_options(args)
     if way == "peaks":
-        record = read_record(file, **reading)
+        values, dates = read_dated(file, args.decluster, **reading)
         with located(file):
-            return fit_peaks(record.values, args.threshold, dates_of_record(record), dist=args.dist or "gpd", **options)
-    values = read_annual_maxima(file, args.min_coverage, **reading) if args.annual else read_column(file, **reading)
+            return fit_peaks(values, args.threshold, dates, dist=args.dist or "gpd", **options)
+    if way == "annual":
+        values = read_annual(file, args.dist or "gev", args.tail, args.min_coverage, **reading)
+        with located(file):
+            result = fit(values, args.dist or "gev", **options)
+        return dataclasses.replace(result, _noun="annual maxima" if result.tail == "upper" else "annual minima")
+    values, weights = read_values(file, weights=args.weights, **reading)
     with located(file):
-        return fit(values, args.dist or "gev", **options)
+        return fit(values, args.dist, weights=as_counts(weights, args.total), **options)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -11,22 +12,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim.data.extremes import read_annual_maxima
-from mcsim.data.fitting import FEW_VALUES, Fit, fit
+from mcsim.arrays import origin, with_origin
+from mcsim.data.counted import Counted
+from mcsim.data.fitting import FEW_VALUES, LAWS_OF_MAXIMA, Fit, fit, tail_for
 from mcsim.data.posterior import NormalPosterior, Posterior, posterior_of
 from mcsim.data.predictive import Predictive
 from mcsim.data.problem import Parameters
+from mcsim.data.record_file import read_annual
 from mcsim.data.samples import as_sample, collected_warnings
 from mcsim.errors import ModelError, brief, choice, located
 from mcsim.expressions.quantity import Quantity, Scope
-from mcsim.files.distributions import DISTRIBUTIONS, column_from_table
+from mcsim.files.distributions import DISTRIBUTIONS, values_from_table
+from mcsim.files.histogram import as_counts, read_values
 from mcsim.files.keys import Section
-from mcsim.files.table import TABLE_KEYS, read_column
+from mcsim.files.table import TABLE_KEYS, Reading
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law
 
 _HELD = ("loc", "low", "high")
 _OWN_KEYS = ("dist", "method", "predictive", "prior", *_HELD, "truncate", "max_of", "proof_load")
+_FILE_KEYS = ("file", "annual", "tail", "min_coverage", "total", *TABLE_KEYS)
 _SURPRISING = 0.01
 
 
@@ -35,8 +40,8 @@ class Fitted(Distribution):
     """The law `dist`, fitted to `data` or to a `column` of a `file`. A run reports what the data leave unknown.
 
     By default the fitted parameters are taken as true. With `predictive`, the variable has the wider law that
-    averages over what they may be. `method`, `loc`, `low` and `high` are those of `fit`; `prior` is that of
-    `update_strength`.
+    averages over what they may be. `weights`, `method`, `loc`, `low` and `high` are those of `fit`, but
+    `weights` may name a column of the file. `prior` is that of `update_strength`.
     """
 
     dist: str
@@ -44,6 +49,7 @@ class Fitted(Distribution):
     _: KW_ONLY
     file: str | os.PathLike[str] | None = None
     column: str | int | None = None
+    weights: Any = None
     predictive: bool = False
     method: str = "mle"
     prior: Mapping[str, float] | None = None
@@ -53,6 +59,7 @@ class Fitted(Distribution):
 
     #: The fit with its data and errors; None where there is a prior.
     fit: Fit | None = field(init=False)
+    sample: Counted = field(init=False)
     posterior: Posterior = field(init=False)
     warnings: tuple[str, ...] = field(init=False)
     _best: Parameters = field(init=False)
@@ -65,37 +72,48 @@ class Fitted(Distribution):
             raise ModelError("give either data, or a file with its column")
         if not isinstance(self.predictive, bool):
             raise ModelError(f"predictive must be true or false, not {brief(self.predictive)}")
-        data = as_sample("values", self.data, 0) if self.file is None else read_column(self.file, self.column)
+        data, weights = self.data, self.weights
+        if self.file is not None and isinstance(weights, str | int | None):
+            data, weights = read_values(self.file, self.column, weights=weights)
+        elif self.file is not None:
+            data = read_values(self.file, self.column, weights="none")[0]
+        sample = Counted(data, weights)
         # The data replace the file, so that a copy sent to another machine needs none.
-        self._set(data=data, file=None, column=None)
+        self._set(data=with_origin(sample.values, origin(data, weights)), weights=sample.weights)
+        self._set(sample=sample, file=None, column=None)
         held = {name: getattr(self, name) for name in _HELD if getattr(self, name) is not None}
         if self.prior is None:
-            self._fit(data, held)
+            self._fit(held)
         elif held or self.method != "mle":
             raise ModelError(f"{next(iter(held), 'method')} does not go with a prior")
         else:
-            self._update(data)
+            self._update(sample)
         super().__post_init__()
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _fit(self, data: np.ndarray, held: dict[str, Any]) -> None:
-        result = fit(data, self.dist, method=self.method, return_periods=(), **held)
+    def _fit(self, held: dict[str, Any]) -> None:
+        result = fit(self.data, self.dist, weights=self.weights, method=self.method, return_periods=(), **held)
         # A run says more exactly what it means that the values are few.
-        warnings = tuple(note for note in result.warnings if not note.endswith(FEW_VALUES))
-        self._set(dist=result.dist, fit=result, warnings=warnings)
+        notes = tuple(note for note in result.warnings if not note.endswith(FEW_VALUES))
+        self._set(dist=result.dist, fit=result, warnings=notes)
         self._set(posterior=posterior_of(result._problem), _best=result.parameters)
 
-    def _update(self, tests: np.ndarray) -> None:
+    def _update(self, tests: Counted) -> None:
         prior = NormalPosterior.prior(choice("law with a prior", self.dist, ("normal", "lognormal")), self.prior, tests)
         after = prior.updated(tests)
         if not (after.weight > 0 and after.dof >= 2 and after.std > 0):
-            raise ModelError(f"too few tests: {len(tests)} and this prior do not settle both the mean and the scatter")
+            raise ModelError(f"too few tests: {tests.size} and this prior do not settle both the mean and the scatter")
         clash = f"the tests contradict the prior (p = {prior.surprise(tests):.2g}): check that it applies to them"
         self._set(fit=None, posterior=after, _best=after.named(after.mean, after.std))
         self._set(warnings=(clash,) * (prior.surprise(tests) < _SURPRISING))
+
+    @property
+    def data_read(self) -> tuple[Reading, ...]:
+        """What was read from files for it."""
+        return origin(self.data)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -135,7 +153,8 @@ def update_strength(
     and otherwise infinitely many (it is known). `proof_load` is a load that this very member has survived.
     """
     choice("law of strength", dist, ("normal", "lognormal"))
-    return Fitted(dist, as_sample("tests", tests, 0), predictive=True, prior=prior, truncate=_above(proof_load))
+    data = with_origin(as_sample("tests", tests, 0), origin(tests))
+    return Fitted(dist, data, predictive=True, prior=prior, truncate=_above(proof_load))
 
 
 def _above(proof_load: Quantity | None) -> tuple[Quantity, float] | None:
@@ -150,27 +169,40 @@ def variable_from_table(table: Section) -> Fitted:
         raise table.error(f"{key} comes from the data; put earlier knowledge in prior = {{ mean, cov, n }}")
     if "proof_load" in table and "truncate" in table:
         raise table.error("give proof_load or truncate, not both")
-    table.allow(*_OWN_KEYS, *(["tests"] if "tests" in table else ["file", "annual", "min_coverage", *TABLE_KEYS]))
+    table.allow(*_OWN_KEYS, "weights", *(["tests"] if "tests" in table else _FILE_KEYS))
     with collected_warnings() as notes:
-        data = _data(table)
+        data, weights = _data(table)
     options: dict[str, Any] = {"predictive": "tests" in table or "prior" in table}
     options["truncate"] = _above(table.get("proof_load"))
     options |= {key: table[key] for key in _OWN_KEYS if key in table and key != "proof_load"}
     with located(table.place):
-        variable = Fitted(data=data, **options)
+        variable = Fitted(data=data, weights=weights, **options)
     variable._set(warnings=(*notes, *variable.warnings))
     return variable
 
 
-def _data(table: Section) -> np.ndarray:
+def _data(table: Section) -> tuple[np.ndarray, Any]:
+    """The values and their weights."""
     annual = table.get("annual", False)
-    if not isinstance(annual, bool) or ("min_coverage" in table and not annual):
-        raise table.error("annual must be true or false, and min_coverage needs annual = true")
-    if "file" in table and not annual:
-        return column_from_table(table)[0]
-    path = table.path() if annual else ""
+    if not isinstance(annual, bool) or (table.given("min_coverage", "tail") and not annual):
+        raise table.error("annual must be true or false, and tail or min_coverage needs annual = true")
+    if annual:
+        return _annual(table), None
+    values, weights = values_from_table(table) if "file" in table else (table["tests"], table.get("weights"))
     with located(table.place):
-        if not annual:
-            return as_sample("tests", table["tests"], 0)
-        options = {key: table[key] for key in TABLE_KEYS if key in table}
-        return read_annual_maxima(path, table.get("min_coverage"), **options)
+        if "tests" in table:
+            return as_sample("tests", values, 0), weights
+        return values, as_counts(None if weights is None else as_sample("weights", weights), table.get("total"))
+
+
+def _annual(table: Section) -> np.ndarray:
+    path, dist = table.path(), table["dist"]
+    with located(table.place):
+        if table.given("weights", "total"):
+            raise ModelError("annual extremes take no weights")
+        if tail_for(dist, table.get("tail")) == "lower":
+            if dist in LAWS_OF_MAXIMA:
+                raise ModelError(f"{dist} is a law of maxima: for annual minima, fit gumbel_min or weibull")
+            if "max_of" in table:
+                warnings.warn("max_of takes the greatest of the annual minima, not the least", stacklevel=2)
+        return read_annual(path, dist, table.get("tail"), table.get("min_coverage"), **table.given(*TABLE_KEYS))

@@ -9,6 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
+from mcsim.heartbeat import heartbeat
 from mcsim.statistics.intervals import normal_quantile
 
 # A negative log-likelihood. It maps coordinates of shape (..., dimension) to costs of shape (...).
@@ -21,6 +22,7 @@ _FARTHEST = 200.0  # In standard errors: a region that reaches this far is taken
 
 def evaluate(cost: Cost, points: np.ndarray) -> np.ndarray:
     """`cost` at `points`, infinite wherever it is undefined."""
+    heartbeat()
     with np.errstate(all="ignore"):
         values = cost(points)
     return np.where(np.isfinite(values), values, np.inf)

@@ -11,13 +11,15 @@ Array = np.ndarray
 _LOG2 = np.log(2)
 
 
-def sample_lmoments(samples: Array) -> tuple[Array, Array, Array]:
-    """The unbiased mean, L-scale and L-skewness of each sample along the last axis."""
-    mean = samples.mean(axis=-1)
-    ordered, size = np.sort(samples - mean[..., None], axis=-1), samples.shape[-1]
-    rank = np.arange(size)
-    first = ordered @ (rank / (size - 1)) / size
-    second = ordered @ (rank * (rank - 1.0) / ((size - 1) * (size - 2))) / size
+def sample_lmoments(ordered: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The unbiased mean, L-scale and L-skewness of each sorted sample along the last axis, given its values' counts."""
+    size = counts.sum()
+    mean = np.average(ordered, axis=-1, weights=counts)
+    deviations = (ordered - mean[..., None]) * counts
+    # Over the ranks r that equal values take, r has the mean `rank`, and the variance (count^2 - 1) / 12.
+    rank = np.cumsum(counts) - (counts + 1) / 2
+    first = deviations @ (rank / (size - 1)) / size
+    second = deviations @ ((rank * (rank - 1) + (counts**2 - 1) / 12) / ((size - 1) * (size - 2))) / size
     return mean, 2 * first, 3 * (second - first) / first
 
 

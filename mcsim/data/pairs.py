@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from mcsim.data.samples import as_sample
+from mcsim.arrays import origin
+from mcsim.data.samples import as_sample, with_readings
 from mcsim.errors import choice, fraction
+from mcsim.files.table import Reading
 from mcsim.statistics.estimate import plain
 
 _ENOUGH_FAILURES = 10
@@ -29,16 +31,18 @@ class PairsEstimate:
     pairs: int
     failures: int
     warnings: tuple[str, ...]
+    data_read: tuple[Reading, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The result, ready for strict JSON."""
         return plain(self)
 
     def __str__(self) -> str:
-        return (
+        line = (
             f"pf = {self.pf:.4g}, {100 * self.confidence:g} % interval {self.ci[0]:.4g} to {self.ci[1]:.4g} "
             f"({self.failures} of {self.pairs} pairs fail; {self.method})"
         )
+        return with_readings([line], self.data_read)
 
 
 def pf_from_data(strengths: Any, loads: Any, *, confidence: float = 0.95, method: str = "all-pairs") -> PairsEstimate:
@@ -51,6 +55,7 @@ def pf_from_data(strengths: Any, loads: Any, *, confidence: float = 0.95, method
     """
     confidence = fraction("confidence", confidence)
     method = choice("method", method, _METHODS)
+    data_read = origin(strengths, loads)
     strengths, loads = as_sample("strengths", strengths, 2), as_sample("loads", loads, 2)
     failures, pairs, variance, evidence, notes = _METHODS[method](strengths, loads)
     pf, fewest = failures / pairs, min(len(strengths), len(loads))
@@ -60,7 +65,7 @@ def pf_from_data(strengths: Any, loads: Any, *, confidence: float = 0.95, method
         notes.append(f"too few data: {basis}, so trust only the upper limit {ci[1]:.3g}, not pf or its standard error")
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return PairsEstimate(pf, math.sqrt(variance), ci, confidence, method, pairs, failures, tuple(notes))
+    return PairsEstimate(pf, math.sqrt(variance), ci, confidence, method, pairs, failures, tuple(notes), data_read)
 
 
 def _all_pairs(strengths: np.ndarray, loads: np.ndarray) -> tuple[int, int, float, int, list[str]]:

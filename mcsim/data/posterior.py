@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mcsim.data.counted import Counted
 from mcsim.data.likelihood import evaluate
 from mcsim.data.problem import Parameters, Problem
 from mcsim.errors import ModelError, brief, number, positive, unknown
@@ -75,12 +76,12 @@ class NormalPosterior(Posterior):
         return self.std * math.sqrt(1 + 1 / self.weight)
 
     @classmethod
-    def prior(cls, dist: str, prior: Any, tests: np.ndarray) -> NormalPosterior:
+    def prior(cls, dist: str, prior: Any, tests: Counted) -> NormalPosterior:
         """The law before the tests, from the user's table; None knows nothing."""
         if prior is None:
             return cls(dist, 0.0, 0.0, 0.0, 0.0)
         given = _checked_prior(prior)
-        level = given.get("mean", float(tests.mean()) if len(tests) else math.nan)
+        level = given.get("mean", tests.moments()[0] if tests.size else math.nan)
         std = given["std"] if "std" in given else given["cov"] * abs(level)
         if not std > 0 or (dist == "lognormal" and level <= 0):
             raise ModelError("prior needs a positive mean, or tests")
@@ -91,32 +92,34 @@ class NormalPosterior(Posterior):
         weight = (std / mean_std) ** 2 if mean_std else given.get("n", 0.0)
         return cls(dist, mean, weight, std, given.get("dof", max(weight - 1, 0) if "n" in given else math.inf))
 
-    def _scaled(self, tests: np.ndarray) -> np.ndarray:
-        if self.dist == "lognormal" and tests.min() <= 0:
-            raise ModelError(f"lognormal needs values above 0, but the least is {tests.min():g}")
-        return np.log(tests) if self.dist == "lognormal" else tests
+    def _moments(self, tests: Counted) -> tuple[float, float]:
+        if self.dist == "lognormal" and tests.values.min() <= 0:
+            raise ModelError(f"lognormal needs values above 0, but the least is {tests.values.min():g}")
+        return tests.moments(np.log) if self.dist == "lognormal" else tests.moments()
 
-    def updated(self, tests: np.ndarray) -> NormalPosterior:
+    def updated(self, tests: Counted) -> NormalPosterior:
         """The law after `tests`."""
-        if not len(tests):
+        if not tests.size:
             return self
-        values, count = self._scaled(tests), len(tests)
-        weight, shift = self.weight + count, float(values.mean()) - self.mean
+        (mean, variance), count = self._moments(tests), tests.size
+        weight, shift = self.weight + count, mean - self.mean
         dof, std = self.dof + count - (self.weight == 0), self.std
         if 0 < dof < math.inf:
-            squares = self.dof * self.std**2 + count * values.var() + self.weight * count / weight * shift**2
+            squares = self.dof * self.std**2 + count * variance + self.weight * count / weight * shift**2
             std = math.sqrt(squares / dof)
         return NormalPosterior(self.dist, self.mean + shift * count / weight, weight, std, dof)
 
-    def surprise(self, tests: np.ndarray) -> float:
+    def surprise(self, tests: Counted) -> float:
         """The two-sided p-value that this law gives the tests' mean or, if that is smaller, their scatter."""
-        chances = [1.0]
-        values = self._scaled(tests) if len(tests) and self.dof else tests[:0]
-        if len(values) and self.weight:
-            gap = abs(values.mean() - self.mean) / (self.std * math.sqrt(1 / self.weight + 1 / len(values)))
+        if not (tests.size and self.dof):
+            return 1.0
+        chances, (mean, variance), count = [1.0], self._moments(tests), tests.size
+        if self.weight:
+            gap = abs(mean - self.mean) / (self.std * math.sqrt(1 / self.weight + 1 / count))
             chances.append(2 * special.stdtr(self.dof, -gap))
-        if len(values) > 1:  # Only too much scatter is unsafe.
-            chances.append(2 * special.fdtrc(len(values) - 1, min(self.dof, 1e8), values.var(ddof=1) / self.std**2))
+        if count > 1:  # Only too much scatter is unsafe.
+            ratio = variance * count / (count - 1) / self.std**2
+            chances.append(2 * special.fdtrc(count - 1, min(self.dof, 1e8), ratio))
         return float(min(chances))
 
 
@@ -141,8 +144,8 @@ class UniformPosterior(Posterior):
 
     dist, dimension = "uniform", 2
 
-    def __init__(self, data: np.ndarray) -> None:
-        self._least, self._range, self._count = data.min(), np.ptp(data), len(data)
+    def __init__(self, sample: Counted) -> None:
+        self._least, self._range, self._count = sample.values.min(), np.ptp(sample.values), sample.size
 
     def at(self, z: np.ndarray) -> Parameters:
         # Independent uniform numbers give the two gaps beyond the data in turn.
@@ -160,7 +163,7 @@ class LikelihoodPosterior(Posterior):
 
     def at(self, z: np.ndarray) -> Parameters:
         """The point of the likelihood's contour for |z|, widened for few data as Student's law widens the normal."""
-        size, radius = len(self._problem.data), float(np.linalg.norm(z))
+        size, radius = self._problem.size, float(np.linalg.norm(z))
         dof = size - self.dimension
         widened = math.sqrt(size * math.log1p(special.stdtrit(dof, special.ndtr(-radius)) ** 2 / dof))
         return self._problem.parameters(self._problem.peak.contour_point(z * widened / (radius or 1)))
@@ -180,7 +183,7 @@ class LikelihoodPosterior(Posterior):
         return self._problem.parameters(points[kept]), weights[kept]
 
     def _costs(self, points: np.ndarray) -> np.ndarray:
-        peak, size = self._problem.peak, len(self._problem.data)
+        peak, size = self._problem.peak, self._problem.size
         if size > _NEARLY_NORMAL:
             return 0.5 * np.sum((points - peak.best) @ np.linalg.inv(peak.covariance) * (points - peak.best), axis=1)
         return np.concatenate([evaluate(peak.cost, part) for part in np.array_split(points, 1 + size // 16)])
@@ -189,5 +192,5 @@ class LikelihoodPosterior(Posterior):
 def posterior_of(problem: Problem) -> Posterior:
     """The posterior from the data alone."""
     if problem.dist in ("normal", "lognormal"):
-        return NormalPosterior.prior(problem.dist, None, problem.data).updated(problem.data)
-    return UniformPosterior(problem.data) if problem.dist == "uniform" else LikelihoodPosterior(problem)
+        return NormalPosterior.prior(problem.dist, None, problem.sample).updated(problem.sample)
+    return UniformPosterior(problem.sample) if problem.dist == "uniform" else LikelihoodPosterior(problem)

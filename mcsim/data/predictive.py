@@ -16,6 +16,7 @@ from mcsim.errors import ModelError
 from mcsim.expressions.graph import apply, clip, maximum
 from mcsim.expressions.quantity import Scope, to_graph
 from mcsim.expressions.tables import SetUpFunction, Table
+from mcsim.heartbeat import heartbeat
 from mcsim.variables.common import Normal, Student
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law
@@ -95,6 +96,7 @@ class _Mixture:
 
     def _normal(self, x: Any) -> np.ndarray:
         """The exact u of each x."""
+        heartbeat()
         x = np.asarray(x, float)[..., None]
         with np.errstate(all="ignore"):
             beyond = self._beyond(x)

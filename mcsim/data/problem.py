@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.data.counted import Counted
 from mcsim.data.families import FAMILIES, Family, scipy_law
 from mcsim.data.likelihood import Peak, minimise
 from mcsim.data.lmoments import FROM_LMOMENTS, sample_lmoments
-from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, choice, number
 
 Parameters = dict[str, Any]  # Floats, or arrays with an entry for each of a batch.
@@ -26,17 +26,19 @@ _WHY_NO_PEAK = {
 class Problem:
     """The data, the law to be fitted to them, and the parameters that are held."""
 
-    def __init__(self, dist: str, data: Any, held: Mapping[str, Any]) -> None:
+    def __init__(self, dist: str, sample: Counted, held: Mapping[str, Any]) -> None:
         self.dist = choice("distribution to fit", dist.lower() if isinstance(dist, str) else dist, FAMILIES)
         family = self.family
         for name in held.keys() - family.held.keys():
             allowed = f"holds only {' and '.join(family.held)}" if family.held else "holds no parameter"
             raise ModelError(f"{name} cannot be given: a fit of {self.dist} {allowed}")
         self.held = {name: number(name, held.get(name, default)) for name, default in family.held.items()}
-        self.data = as_sample("values", data, family.least, f"a fit of {self.dist}")
+        self.sample, self.data, self.size = sample, sample.values, sample.size
+        if self.size < family.least:
+            raise ModelError(f"too few values: a fit of {self.dist} needs at least {family.least}, not {self.size}")
         self._check_support()
         self.centre, self.spread = 0.0, 1.0
-        shifted = self.standardised(self.data)
+        shifted = self.standardised(sample.thinned)
         if not 1e-12 * np.abs(shifted).max() < np.ptp(shifted) < 1e150:
             raise ModelError(f"the values have no usable scatter: they run from {self.data.min()} to {self.data.max()}")
         if family.scaling == "ratio":
@@ -71,11 +73,12 @@ class Problem:
     def cost(self, points: np.ndarray, standardised: np.ndarray | None = None) -> np.ndarray:
         """Minus the log-likelihood, but for a constant, of the data or of a batch of other samples."""
         coordinates = [points[..., [axis]] for axis in range(points.shape[-1])]
-        return self.family.cost(self._y if standardised is None else standardised, *coordinates).sum(axis=-1)
+        y, weights = self._quadrature if standardised is None else (standardised, 1.0)
+        return (weights * self.family.cost(y, *coordinates)).sum(axis=-1)
 
     @cached_property
-    def _y(self) -> np.ndarray:
-        return self.standardised(self.data)
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.sample.quadrature(self.standardised)
 
     def parameters(self, points: np.ndarray) -> Parameters:
         """The law's parameters at coordinates of shape (..., dimension)."""
@@ -91,7 +94,8 @@ class Problem:
     @cached_property
     def peak(self) -> Peak:
         """The likelihood's maximum."""
-        peak = Peak.find(self.cost, np.array(self.family.starts(self._y)), len(self.data))
+        starts = self.family.starts(self.standardised(self.sample.thinned))
+        peak = Peak.find(self.cost, np.array(starts), self.size)
         if peak is None:
             why = _WHY_NO_PEAK.get(self.dist, "Check the data for outliers, or try another law")
             raise ModelError(f"the fit of {self.dist} does not converge: its likelihood has no maximum. {why}")
@@ -99,10 +103,11 @@ class Problem:
 
     def estimate(self, method: str, samples: np.ndarray | None = None) -> Parameters:
         """The parameters from the data or, as arrays, from a batch of other samples (NaN where a fit fails)."""
-        values = self.data if samples is None else samples
+        values, counts = self.sample.ordered if samples is None else (np.sort(samples), np.ones(samples.shape[-1]))
         with np.errstate(all="ignore"):
             if method == "lmoments":
-                return self._named(FROM_LMOMENTS[self.dist](*sample_lmoments(values - self.held.get("loc", 0.0))))
+                moments = sample_lmoments(values - self.held.get("loc", 0.0), counts)
+                return self._named(FROM_LMOMENTS[self.dist](*moments))
             if self.dist == "uniform":
                 return self._named((values.min(axis=-1), values.max(axis=-1)))
             if samples is None:

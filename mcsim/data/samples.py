@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 
 from mcsim.arrays import refuse_masked
 from mcsim.errors import ModelError, brief
+from mcsim.files.table import Reading
+from mcsim.statistics.summary import printable
 
 
 def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.ndarray:
@@ -34,6 +36,11 @@ def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.n
         raise ModelError(f"too few {name}: {purpose or 'this'} needs at least {least}, not {len(sample)}")
     sample.flags.writeable = False
     return sample
+
+
+def with_readings(lines: Iterable[str], data_read: Iterable[Reading]) -> str:
+    """A result's text, ending with what was read."""
+    return "\n".join([*lines, *(printable(str(each)) for each in data_read)])
 
 
 @contextmanager

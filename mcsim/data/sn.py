@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
+from mcsim.arrays import origin, refuse_masked
 from mcsim.data.likelihood import Peak
-from mcsim.data.samples import as_sample
+from mcsim.data.samples import as_sample, with_readings
 from mcsim.errors import ModelError, brief, fraction, positive
+from mcsim.files.table import Reading
 from mcsim.statistics.estimate import plain
 
+MAX_TESTS = 100_000
 _SAME_LEVEL = 1e-3  # Stresses within about 0.2 % of each other are one level.
 
 
@@ -30,6 +33,7 @@ class SNFit:
     stresses: np.ndarray = field(repr=False)
     cycles: np.ndarray = field(repr=False)
     runouts: np.ndarray = field(repr=False)
+    data_read: tuple[Reading, ...] = ()
 
     @property
     def m(self) -> float:
@@ -60,7 +64,8 @@ class SNFit:
         """The result without its data, ready for strict JSON."""
         names = ("parameters", "std_errors", "m_ci", "confidence", "log_likelihood", "warnings")
         counts = {"dist": "sn", "n": len(self.cycles), "runouts": self.runouts.sum()}
-        return plain(counts | {name: getattr(self, name) for name in names} | {"model_line": self.model_line()})
+        extras = {"model_line": self.model_line(), "data_read": [each.to_dict() for each in self.data_read]}
+        return plain(counts | {name: getattr(self, name) for name in names} | extras)
 
     def __str__(self) -> str:
         lines = [f"S-N line N = k S^-m from {len(self.cycles)} tests, {self.runouts.sum()} of them run-outs"]
@@ -70,7 +75,7 @@ class SNFit:
         lines.append(
             f"  m lies in {self.m_ci[0]:.4g} to {self.m_ci[1]:.4g} ({100 * self.confidence:g} % profile interval)"
         )
-        return "\n".join(lines)
+        return with_readings(lines, self.data_read)
 
 
 def fit_sn(stresses: Any, cycles: Any, runouts: Any = None, *, confidence: float = 0.95) -> SNFit:
@@ -80,10 +85,12 @@ def fit_sn(stresses: Any, cycles: Any, runouts: Any = None, *, confidence: float
     stopped. A run-out says only that the life exceeds its cycles. The line is in the measure of stress given;
     fatigue models expect ranges.
     """
-    confidence = fraction("confidence", confidence)
+    confidence, data_read = fraction("confidence", confidence), origin(stresses, cycles, runouts)
     stresses, cycles = as_sample("stresses", stresses, 3, "an S-N line"), as_sample("cycles", cycles)
     if len(stresses) != len(cycles):
         raise ModelError(f"there are {len(stresses)} stresses but {len(cycles)} counts of cycles")
+    if len(cycles) > MAX_TESTS:
+        raise ModelError(f"an S-N line takes up to {MAX_TESTS:,} tests, not {len(cycles):,}")
     positive("each stress", stresses.min())
     positive("each count of cycles", cycles.min())
     stopped = _flags(runouts, cycles)
@@ -109,6 +116,7 @@ def fit_sn(stresses: Any, cycles: Any, runouts: Any = None, *, confidence: float
         stresses=stresses,
         cycles=cycles,
         runouts=stopped,
+        data_read=data_read,
     )
 
 
@@ -117,6 +125,7 @@ def _flags(runouts: Any, cycles: np.ndarray) -> np.ndarray:
         return np.zeros(len(cycles), bool)
     if np.ndim(runouts) == 0:
         return cycles >= positive("the cycles of a run-out", runouts)
+    refuse_masked("runouts", runouts)
     flags = np.asarray(runouts)
     if flags.shape != cycles.shape or not set(flags.tolist()) <= {0, 1}:
         raise ModelError(f"runouts must be True or False for each of the {len(cycles)} tests, not {brief(runouts)}")
@@ -153,6 +162,8 @@ def _warnings(cycles: np.ndarray, stopped: np.ndarray, m_ci: tuple[float, float]
         found.append(
             f"{repeats} tests end at exactly {cycles.max():g} cycles, yet count as failures: are they run-outs?"
         )
+    if stopped.any() and np.median(cycles[stopped]) < np.median(cycles[~stopped]):
+        found.append("the run-outs lasted less long than the failures: are the flags the right way round?")
     if (failures := np.sum(~stopped)) < 10:
         found.append(f"with only {failures} failures the scatter is underestimated and the errors are rough")
     if m_ci[0] <= 0:

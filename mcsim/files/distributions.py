@@ -47,9 +47,24 @@ def distribution_from_table(table: Section, depth: int = 0) -> Distribution:
     if law is Empirical and "file" in table:
         if "values" in table:
             raise table.error("give values or file, not both")
-        values, rest = column_from_table(table)
-        return rest.build(Empirical, values=values)
+        from mcsim.files.table import TABLE_KEYS
+
+        values, weights = values_from_table(table)
+        return table.without("file", *TABLE_KEYS).build(Empirical, values=values, weights=weights)
     return table.build(law)
+
+
+def values_from_table(table: Section) -> tuple[Floats, Any]:
+    """The values in a table's `file`, and their `weights`: a column of it, a list, or None."""
+    from mcsim.files.histogram import read_values
+    from mcsim.files.table import TABLE_KEYS
+
+    path, given = table.path(), table.get("weights")
+    with located(table.place):
+        values, weights = read_values(
+            path, weights="none" if isinstance(given, list) else given, **table.given(*TABLE_KEYS)
+        )
+    return values, given if isinstance(given, list) else weights
 
 
 def column_from_table(table: Section) -> tuple[Floats, Section]:

@@ -44,7 +44,7 @@ def _arrays_within(given: Any, place: str = "", depth: int = _DEEPEST_INPUT) -> 
     elif depth and isinstance(given, Mapping | list | tuple):
         for key, part in given.items() if isinstance(given, Mapping) else enumerate(given, 1):
             if not isinstance(part, float | int | str | None):
-                yield from _arrays_within(part, f"{place}.{key}" if place else key, depth - 1)
+                yield from _arrays_within(part, f"{place}.{key}" if place else str(key), depth - 1)
 
 
 @dataclass(eq=False, kw_only=True)

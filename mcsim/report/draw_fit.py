@@ -12,6 +12,7 @@ from matplotlib.figure import FigureBase
 from scipy.special import ndtr, ndtri
 
 from mcsim.arrays import Floats
+from mcsim.data.counted import Counted
 from mcsim.report import canvas
 from mcsim.report.canvas import BLUE, GREY, ORANGE, PALE_BLUE, RED, Picture
 from mcsim.report.subject import Subject
@@ -30,36 +31,38 @@ def pictures(subject: Subject) -> Iterator[Picture]:
         caption = "The fitted line, and the lives that 95 % and 5 % of specimens outlast if that line is true."
         yield Picture("fit", "S-N line and tests", caption, partial(_sn_line, result), 3.6)
     elif subject.sort == "fit":
-        title, draw = f"{result.dist} fitted to {len(result.data):,} values", partial(_fit, result, name)
-        yield Picture("fit", title, _caption(bool(result.return_levels)), draw, 3.0)
+        title, draw = f"{result.dist} fitted to {result.n:,} values", partial(_fit, result, name)
+        yield Picture("fit", title, _caption(result.tail if result.return_levels else ""), draw, 3.0)
     elif subject.sort == "variable":
         yield _of_variable(result, name, "")
     for name, variable in list(subject.fitted_variables.items())[:_MOST_FITS]:
         yield _of_variable(variable, name, f"{name}: ")
 
 
-def _caption(by_period: bool) -> str:
-    right = "the level reached once in each return period" if by_period else "the same on normal probability paper"
+def _caption(tail: str = "") -> str:
+    right = "the same on normal probability paper"
+    if tail:
+        right = f"the level in the {tail} tail that is reached once in each return period"
     return f"Left: the data and the fitted density. Right: {right}. Points stand at Gringorten's positions."
 
 
 def _of_variable(variable: Any, name: str, prefix: str) -> Picture:
     how = "fitted to" if variable.prior is None else "from a prior and"
-    caption = _caption(False) + " The law is shown before truncate and max_of." * bool(
+    caption = _caption() + " The law is shown before truncate and max_of." * bool(
         variable.truncate is not None or variable.max_of is not None
     )
-    title = f"{prefix}{variable.dist} {how} {len(variable.data):,} values"
+    title = f"{prefix}{variable.dist} {how} {variable.sample.size:,} values"
     return Picture("fit", title, caption, partial(_variable, variable, name), 2.8)
 
 
 def _fit(fit: Any, name: str, panel: FigureBase) -> None:
     left, right = panel.subplots(1, 2)
-    scores = _scores(len(fit.data))
-    _density(left, fit.data, scores, fit.law.ppf(ndtr(scores)), name)
+    sample, scores = Counted(fit.data, fit.weights), _scores(fit.n)
+    _density(left, sample, scores, fit.law.ppf(ndtr(scores)), name)
     if fit.return_levels:
-        _return_levels(right, fit, name)
+        _return_levels(right, fit, sample, name)
     else:
-        _paper(right, fit.data, scores, fit.law.ppf(ndtr(scores)), name)
+        _paper(right, sample, scores, fit.law.ppf(ndtr(scores)), name)
     canvas.legend_below(panel)
 
 
@@ -68,10 +71,10 @@ def _variable(variable: Any, name: str, panel: FigureBase) -> None:
     from mcsim.files.distributions import DISTRIBUTIONS
 
     left, right = panel.subplots(1, 2)
-    scores = _scores(len(variable.data))
+    scores = _scores(variable.sample.size)
     values = DISTRIBUTIONS[variable.dist](**variable.parameters).from_normal(scores)
-    _density(left, variable.data, scores, values, name)
-    _paper(right, variable.data, scores, values, name)
+    _density(left, variable.sample, scores, values, name)
+    _paper(right, variable.sample, scores, values, name)
     if variable.predictive:
         wider = Predictive(variable.posterior).from_normal(scores)
         right.set_ylim(right.get_ylim())
@@ -85,54 +88,64 @@ def _scores(count: int) -> Floats:
     return np.linspace(-reach, reach, 241)
 
 
-def _positions(data: Floats) -> tuple[Floats, Floats]:
+def _positions(sample: Counted) -> tuple[Floats, Floats]:
     """Sorted values and Gringorten's probabilities. Of many, those are kept that can be told apart, ends included."""
-    count = len(data)
-    probabilities = (np.arange(count) + 0.56) / (count + 0.12)
-    kept = np.arange(count)
+    count = sample.size
+    kept = np.arange(min(count, _MOST_POINTS))
     if count > _MOST_POINTS:
         ranks = np.geomspace(1, count / 2, _MOST_POINTS // 2).astype(int) - 1
         kept = np.union1d(ranks, count - 1 - ranks)
-    return np.sort(data)[kept], probabilities[kept]
+    return sample.at_ranks(kept), (kept + 0.56) / (count + 0.12)
 
 
-def _density(axes: Axes, data: Floats, scores: Floats, values: Floats, name: str) -> None:
+def _bins(sample: Counted) -> int | Floats:
+    """A histogram keeps its own classes, since other bins would hold uneven numbers of them."""
+    classes = np.unique(sample.values) if sample.weights is not None else ()
+    if not 1 < len(classes) <= _MOST_POINTS:
+        return int(np.clip(np.sqrt(sample.size) + 1, 4, 50))
+    padded = np.pad(classes, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def _density(axes: Axes, sample: Counted, scores: Floats, values: Floats, name: str) -> None:
+    data = sample.values
     canvas.dress(axes, name, "Density").locator_params("x", nbins=5)
     with np.errstate(all="ignore"):
         density = np.diff(ndtr(scores)) / np.diff(values)
     axes.plot((values[1:] + values[:-1]) / 2, density, color=RED, label="Fitted law")
-    if len(data) >= _FEWEST_FOR_SCALE and np.ptp(data):
-        heights, edges = np.histogram(data, int(np.clip(np.sqrt(len(data)) + 1, 4, 50)), density=True)
+    if sample.size >= _FEWEST_FOR_SCALE and np.ptp(data):
+        heights, edges = np.histogram(data, _bins(sample), weights=sample.weights, density=True)
         axes.stairs(heights, edges, fill=True, color=PALE_BLUE)
         # A heavy tail or a pole of the density must not squeeze the data into a corner.
         reach = 0.6 * np.ptp(data)
         low, high = axes.get_xlim()
         axes.set_xlim(max(low, edges[0] - reach), min(high, edges[-1] + reach))
         axes.set_ylim(top=min(axes.get_ylim()[1], 2.5 * heights.max()))
-    axes.plot(marks := _positions(data)[0], 0 * marks, "|", color=BLUE, markersize=9)
+    axes.plot(marks := _positions(sample)[0], 0 * marks, "|", color=BLUE, markersize=9)
     axes.set_ylim(bottom=0)
 
 
-def _paper(axes: Axes, data: Floats, scores: Floats, values: Floats, name: str) -> None:
+def _paper(axes: Axes, sample: Counted, scores: Floats, values: Floats, name: str) -> None:
     canvas.dress(axes, "Probability of less, %", name)
     levels = [each for each in _LEVELS if abs(ndtri(each)) <= scores[-1]][:: 1 if scores[-1] < 3.7 else 2]
     axes.set_xticks(ndtri(levels), [f"{100 * each:g}" for each in levels], fontsize="small")
-    points, probabilities = _positions(data)
+    points, probabilities = _positions(sample)
     axes.plot(ndtri(probabilities), points, **_POINTS)
     axes.plot(scores, values, color=RED, label="Fitted law")
-    if len(data) >= _FEWEST_FOR_SCALE and np.ptp(data):
+    if sample.size >= _FEWEST_FOR_SCALE and np.ptp(points):
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, points[0] - np.ptp(points)), min(high, points[-1] + np.ptp(points)))
 
 
-def _return_levels(axes: Axes, fit: Any, name: str) -> None:
+def _return_levels(axes: Axes, fit: Any, sample: Counted, name: str) -> None:
     rate = getattr(fit, "rate", 1.0)  # peaks a year, or one value a period
-    canvas.dress(axes, "Return period" + ", years" * hasattr(fit, "rate"), name, "x")
-    points, probabilities = _positions(fit.data)
-    periods = 1 / (rate * (1 - probabilities))
+    canvas.dress(axes, "Return period" + ", years" * hasattr(fit, "rate"), f"{name}, {fit.tail} tail", "x")
+    points, probabilities = _positions(sample)
+    chances, level_at = (1 - probabilities, fit.law.isf) if fit.tail == "upper" else (probabilities, fit.law.ppf)
+    periods = 1 / (rate * chances)
     axes.plot(periods, points, **_POINTS)
-    grid = np.geomspace(periods[0], 1.5 * max(periods[-1], *(each.period for each in fit.return_levels)), 200)
-    axes.plot(grid, fit.law.isf(1 / (rate * grid)), color=RED, label="Fitted law")
+    grid = np.geomspace(periods.min(), 1.5 * max(periods.max(), *(each.period for each in fit.return_levels)), 200)
+    axes.plot(grid, level_at(1 / (rate * grid)), color=RED, label="Fitted law")
     bottom, top = axes.get_ylim()
     for each in fit.return_levels:
         ends = np.clip(each.ci, bottom - (top - bottom), top + 2 * (top - bottom))

@@ -61,7 +61,7 @@ def _variables(model: Any) -> Html:
 def _law_name(law: Any) -> str:
     words = [law.kind]
     if law.kind == "fitted":
-        words = [law.dist, f"from {len(law.data):,} values", *["predictive (moments as fitted)"] * law.predictive]
+        words = [law.dist, f"from {law.sample.size:,} values", *["predictive (moments as fitted)"] * law.predictive]
     return ", ".join(words + ["truncated"] * (law.truncate is not None) + ["largest of several"] * bool(law.max_of))
 
 

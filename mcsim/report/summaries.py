@@ -103,7 +103,7 @@ def _fit(subject: Subject) -> list[str]:
         tag("p", f"{str(fit).splitlines()[0]}."),
         warning_box(fit.warnings),
         _parameters(fit),
-        table(("Return period", "Level", level(fit.confidence)), levels),
+        table(("Return period", f"Level in the {fit.tail} tail", level(fit.confidence)), levels),
         facts(_goodness(fit)),
         *_model_line(subject, "X"),
     ]

@@ -47,7 +47,7 @@ class Spacing:
         errors = np.abs(self.steps - self.usual)[~self.gaps]
         return float(min(2 * np.quantile(errors, 0.95), 0.1 * self.usual.min()))
 
-    def covered(self, reach: float = 0.0) -> Floats:
+    def covered(self, reach: float | Floats = 0.0) -> Floats:
         """The time that each stamp stands for. Before a gap that is a usual step, or up to `reach` of the gap."""
         spans = np.where(self.gaps, np.clip(reach, self.usual, self.steps), self.steps)
         return np.append(spans, self.usual[-1])

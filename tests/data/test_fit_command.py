@@ -38,7 +38,9 @@ def test_each_way_gives_what_python_gives(run):
     }
     for options, expected in ways.items():
         code, out, _ = run(RECORD, options + " --json")
-        assert (code, json.loads(out)) == (0, expected.to_dict())
+        found = json.loads(out)
+        assert (code, found) == (0, expected.to_dict() | {"data_read": found["data_read"]})
+        assert [(each["columns"], each["count"]) for each in found["data_read"]] == [(["wind"], len(DAYS))]
 
 
 def test_annual_maxima_take_rows_in_any_order(run):
