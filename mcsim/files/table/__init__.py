@@ -16,6 +16,7 @@ from mcsim.files.table.cells import CLOCK, to_number
 from mcsim.files.table.columns import gather
 from mcsim.files.table.dates import from_numbers, from_parts
 from mcsim.files.table.layout import bare_name
+from mcsim.files.table.reading import LeftOut as LeftOut
 from mcsim.files.table.reading import Reading
 from mcsim.files.table.settings import TABLE_KEYS, Settings, option
 from mcsim.files.table.sources import Source, open_source
