@@ -238,10 +238,10 @@ def _clock(decluster: Any, seconds: np.ndarray | None, spacing: Spacing | None, 
         raise ModelError("declustering by time needs dates; without them, give a number of rows")
     steps = np.diff(seconds)
     finest = steps[steps > 0].min(initial=math.inf)
-    if finest > max(pause, DAY) and np.mean(steps == 0) > 0.1:
+    if finest > pause and np.mean(steps == 0) > 0.1:
         raise ModelError(
             f"the times are too coarse to decluster by {decluster}: many rows share one, and the others lie "
-            f"{finest / DAY:.3g} days or more apart. Give whole dates, or decluster by a number of rows"
+            f"{finest / DAY:.3g} days or more apart. Give finer times, or decluster by a number of rows"
         )
     # Two days are two days, even if the second stamp is some seconds late.
     return seconds, pause + (0 if spacing is None else spacing.jitter)

@@ -71,7 +71,7 @@ def sampled_years(when: np.ndarray, spacing: Spacing, storm_rows: float) -> tupl
     cause = f"gaps and breaks leave {years:.4g} of the record's {span:.4g} years"
     months = len(np.unique(when.astype("datetime64[M]").astype(int) % 12)) if when.dtype.kind == "M" else 12
     if months < 12 and span > 1:
-        span = math.ceil(span)
+        span = math.ceil(span - _MUCH_MISSING)
         cause = f"the record has only {months} months of the year, {years:.4g} years in all"
     remedy = f"If the rest is left out because it had no peaks, give {_years_option(span)}"
     return years, [f"{cause}, and the rate of peaks is for that time. {remedy}"]

@@ -28,7 +28,8 @@ _BROKEN = re.compile(
     r"fail(ed|ures?)?|f|fractured?|broken?|bruch|gebrochen|versagt|ruptured?|rompue?|rot[ot]*[oa]|rot+ura|cracked"
 )
 _FILLER = re.compile(r"^(is|has|specimen|test)|(flag|indicator|marker|yn|yesno)$")
-_HINT = re.compile(r"run-?out|durchl|censor|surviv|unbroken|stopped|fail|fract|bruch|broke|status|event")
+_SPEAKS_OF_RUNOUTS = re.compile(r"run-?out|durchl|censor|surviv|stopped|(un|not?|kein)(fail|fract|crack|brok|bruch)")
+_SPEAKS_OF_OUTCOME = re.compile(r"fail|fract|bruch|broke|status|event")
 _YES = ("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "*", "ja", "j", "wahr", "oui", "vrai", "si", "sí", "sì", "sim")
 _NO = ("0", "0.0", "0,0", "false", "f", "no", "n", "-", "nein", "nee", "nej", "falsch", "non", "faux", "não")
 _FEW_MARKS = 4
@@ -166,13 +167,13 @@ class _Marks:
     @property
     def may_mark_runouts(self) -> bool:
         """Whether it is a yes or a no, or hints at it, or sets the longest lives apart."""
-        if len(set(self._cells)) == 1:
+        if set(self._answers) <= {"", *_NO} and len(set(self._answers)) == 1:
             return False
-        if any(re.search("run-?out|durchl|censor|unbroken", word) for word in (self._title, *set(self._words))):
+        if any(_SPEAKS_OF_RUNOUTS.search(word) for word in {self._title, *self._words}):
             return True
         if not self.splits_the_tests:
             return False
-        if _HINT.search(self._title) or set(self._answers) <= {"", *_YES, *_NO}:
+        if _SPEAKS_OF_OUTCOME.search(self._title) or set(self._answers) <= {"", *_YES, *_NO}:
             return True
         groups = self._groups
         with_longest = groups == groups[self._lives.argmax()]

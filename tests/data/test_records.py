@@ -94,10 +94,15 @@ def test_the_time_observed(dates, years):
     assert any("--years" in warning for warning in result.warnings) == (years < 20)
 
 
+def test_a_break_of_ten_years_among_wandering_stamps(fitted):
+    result = fitted("jitter_and_break.csv", "--threshold", 21, "--decluster", "60h", *QUICK)
+    assert (result["rate"], result["return_levels"][0]["level"]) == pytest.approx((5.8, 36.75), abs=0.005)
+
+
 def test_a_record_of_winters_says_how_to_count_whole_years():
     dates = SAMPLINGS["winters"][0]
     assert "only 4 months of the year" in (warning := peaks(VALUES[: len(dates)], dates).warnings[0])
-    assert "--years 20 " in warning or "--years 21 " in warning
+    assert "--years 20 " in warning
 
 
 def test_gaps_shorter_than_a_storm_hide_none():
@@ -129,6 +134,11 @@ def test_a_duration_needs_times_of_known_unit(fitted):
     for name, times in {"time": count, "step": 1600 + count / 20, "Jahr": YEAR_OF}.items():
         with pytest.raises(mcsim.ModelError, match=r"is not known|too coarse"):
             fitted(pd.DataFrame({name: times, "x": VALUES}), *options, "--years", 20)
+
+
+def test_hours_that_have_only_a_date_are_not_declustered_by_hours():
+    with pytest.raises(mcsim.ModelError, match="too coarse"):
+        peaks(VALUES[:7200], np.repeat(DAYS[:300], 24), decluster="6h")
 
 
 def test_partly_recorded_years(fitted, recwarn):

@@ -58,6 +58,7 @@ def test_a_column_that_tells_is_used(fitted, marks):
         ("state", "F", "S"),
         ("remark", "", "stopped by hand"),
         ("Bruch", "x", ""),
+        ("remark", [f"crack {k} mm from the toe" for k in range(15)], "no crack was found"),
         ("origin", ["toe", "root", "pore"] * 5, "none"),
     ],
     ids=str,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Record(Process):
         if not isinstance(self.repeat, bool):
             raise ModelError(f"repeat must be true or false, not {brief(self.repeat)}")
 
-    @property
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """A break passes for a time of steady load, in which no peak comes and no damage is done."""
         if not (breaks := described_breaks(self.times)):
