@@ -44,6 +44,13 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> ModelError:
     return ModelError(message)
 
 
+def at_most(limit: float, count: float, things: str, advice: str = "") -> None:
+    """Refuse an input past its limit in docs/limits.md: "too many modes: 6,000, and the limit is 5,000; <advice>"."""
+    if count > limit:
+        message = f"too many {things}: {count:,.15g}, and the limit is {limit:,.15g}"
+        raise ModelError(f"{message}; {advice}" if advice else message)
+
+
 def choice(kind: str, name: object, known: Iterable[str]) -> str:
     """`name`, if it is one of `known`."""
     known = list(known)
