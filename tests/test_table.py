@@ -14,8 +14,7 @@ import pytest
 
 from mcsim.cli.table_options import add_table_options, table_options
 from mcsim.errors import ModelError
-from mcsim.files.table import TABLE_KEYS, open_table, read_column, read_record
-from mcsim.files.table import sources as table_sources
+from mcsim.files.table import TABLE_KEYS, delimited, open_table, read_column, read_record
 from mcsim.files.text import decode
 from support import DATA
 
@@ -291,7 +290,7 @@ def test_aligned_columns(save):
 @pytest.mark.filterwarnings("ignore:.*skipped")
 @pytest.mark.parametrize("seed", range(12))
 def test_bulk_parsing_agrees_with_the_numbers_written(save, monkeypatch, seed):
-    monkeypatch.setattr(table_sources, "BLOCK_CHARS", 1500)
+    monkeypatch.setattr(delimited, "BLOCK_CHARS", 1500)
     rng = np.random.default_rng(seed)
     separator, decimal = [(",", "."), (";", ","), ("\t", ","), (" ", ".")][seed % 4]
     values = np.concatenate([np.zeros(150), rng.normal(size=600)])
@@ -320,7 +319,7 @@ def test_command_line_options_are_the_model_file_keys(save):
 def test_a_clean_file_loads_no_heavy_library(save):
     code = (
         f"import sys; from mcsim.files.table import read_column; read_column({str(save(CLEAN))!r});"
-        "print(sorted({'pandas', 'openpyxl', 'charset_normalizer'} & set(sys.modules)))"
+        "print(sorted({'pandas', 'python_calamine', 'pyarrow', 'charset_normalizer'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
 

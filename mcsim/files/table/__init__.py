@@ -1,218 +1,206 @@
-"""The one reader of data files: CSV, TSV, space-separated text, OpenFAST output, xlsx and npy."""
-
-from __future__ import annotations
+"""The one reader of data files: text, workbooks, arrays and ground motions, packed or not."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mcsim.errors import ModelError, located
-from mcsim.files.table.cells import CLOCK, to_number
-from mcsim.files.table.columns import gather
-from mcsim.files.table.dates import from_numbers, from_parts
-from mcsim.files.table.layout import bare_name
-from mcsim.files.table.reading import LeftOut as LeftOut
-from mcsim.files.table.reading import Reading
-from mcsim.files.table.settings import TABLE_KEYS, Settings, option
-from mcsim.files.table.sources import Source, open_source
-from mcsim.files.text import open_regular
-
-__all__ = [
-    "TABLE_KEYS",
-    "Reading",
-    "Record",
-    "Table",
-    "bare_name",
-    "open_table",
-    "option",
-    "read_column",
-    "read_record",
-]
+from mcsim.arrays import with_origin
+from mcsim.errors import ModelError, located, unknown, whole
+from mcsim.files.table.dates import is_newest_first, is_steady, part_of, time_columns, to_times
+from mcsim.files.table.formats import open_source
+from mcsim.files.table.gather import ANOTHER_TABLE, Gathering, Source
+from mcsim.files.table.layout import Layout, bare_name
+from mcsim.files.table.settings import TABLE_KEYS as TABLE_KEYS
+from mcsim.files.table.settings import Settings, option
+from mcsim.files.text import CODE_PAGES, open_regular
+from mcsim.heartbeat import heartbeat
 
 File = str | os.PathLike[str]
 Column = str | int
 
-_TIME_NAME = re.compile(r"(elapsed)?(t|time|zeit|temps|tiempo)(stamp|s|sec|ms|h|min)?|date(time)?|datum|sec(ond)?s")
-_CALENDAR_NAMES = (
-    "yy|yyyy|yr|year|jahr|année",
-    "mm|mo|month",
-    "dd|dy|day",
-    "hh|hr|hour",
-    "mm|mn|min|minute",
-    "ss|sec|second",
-)
+
+@dataclass(frozen=True)
+class LeftOut:
+    """`count` rows, from `first_row` to `last_row`, that were not taken as data."""
+
+    reason: str
+    first_row: int
+    last_row: int
+    count: int
+
+    def __str__(self) -> str:
+        rows = f"{self.count:,} rows from {self.first_row} to" if self.count > 1 else "row"
+        return f"{rows} {self.last_row} ({self.reason})"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was read. Rows are numbered as an editor shows them, and a column with no name by its number from 1."""
+
+    file: str
+    sheet: str | None
+    columns: tuple[str, ...]
+    first_row: int
+    last_row: int
+    count: int
+    time_columns: tuple[str, ...] = ()
+    reversed: bool = False
+    left_out: tuple[LeftOut, ...] = ()
+
+    def __str__(self) -> str:
+        text = f"Read {self.count:,} values of {', '.join(map(repr, self.columns))} from {self.file}"
+        text += f"{f', sheet {self.sheet!r}' if self.sheet else ''}, rows {self.first_row} to {self.last_row}"
+        text += f", timed by {', '.join(map(repr, self.time_columns))}" if self.time_columns else ""
+        text += ", in reverse since the newest come first" if self.reversed else ""
+        return text + (f"; left out {', '.join(map(str, self.left_out))}." if self.left_out else ".")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()}
 
 
 @dataclass(frozen=True)
 class Record:
-    """Values in the order of time, with the file's row number for each.
-
-    `times` is None if the file has no time column. It holds that column's own numbers, or else
-    the seconds since the first of `dates`.
-    """
+    """Values in the order of time, with the file's row number for each."""
 
     name: str
     values: np.ndarray
     rows: np.ndarray
-    times: np.ndarray | None = None
+    times: np.ndarray | None = None  # The time column's own numbers, or else the seconds since the first of `dates`.
     dates: np.ndarray | None = None
     time_name: str = ""
     reading: Reading | None = None
-    others: tuple[np.ndarray, ...] = ()
+    others: tuple[np.ndarray, ...] = ()  # Further columns that were asked for, aligned with `values`.
 
 
 def read_column(file: File, column: Column | None = None, *, time: Column | None = None, **options: Any) -> np.ndarray:
-    """One column of a data file as float64.
+    """One column of a data file as float64, in the order of the column `time` if that is given.
 
-    `column` is a name, in any case and with or without its unit, or a number from 1. It may be left out if only
-    one column holds measurements. Gaps and suspected missing-value codes are errors unless declared by `missing`
-    or skipped by `gaps="skip"`. If a `time` column is named, it must not run backwards. The other options
-    (`keep`, `sheet`, `header`, `separator`, `decimal`, `dates`, `encoding`) settle what a file leaves ambiguous.
+    `column` is a name or a number from 1, and may be left out if only one column holds measurements. Gaps and codes
+    are errors unless declared by `missing` or skipped by `gaps="skip"`. docs/data-files.md lists the other options.
     """
-    return read_record(file, column, time="none" if time is None else time, **options).values
+    record = read_record(file, column, time="none" if time is None else time, **options)
+    return with_origin(record.values, [record.reading])
 
 
 def read_record(file: File, column: Column | None = None, *, time: Column | None = None, **options: Any) -> Record:
-    """One column with its times, which must not run backwards. The time column is found unless given or "none"."""
+    """One column with its times, oldest first. The time column is found unless given or "none"."""
     with open_table(file, **options) as table:
         return table.record(column, time)
 
 
 @contextmanager
-def open_table(file: File, **options: Any) -> Iterator[Table]:
+def open_table(file: File, **options: Any) -> Iterator["Table"]:
     """The table in `file`. Any ModelError raised while it is open names the file."""
-    settings = Settings.checked(options)
-    with located(os.fspath(file) if isinstance(file, str | os.PathLike) else "file"), open_regular(file) as stream:
-        yield Table(open_source(stream, settings), settings, os.fspath(file))
+    settings = Settings(options)
+    with located(os.fspath(file) if isinstance(file, str | os.PathLike) else "file"), ExitStack() as stack:
+        heartbeat("reading a data file")
+        yield Table(open_source(stack.enter_context(open_regular(file)), settings, stack), os.fspath(file))
 
 
 class Table:
-    """An open table, from which aligned columns are read."""
+    """An open table, from which aligned columns are read. Of several in a file, the one that has the named column."""
 
-    def __init__(self, source: Source, settings: Settings, file: str) -> None:
-        self._file = file
-        self.reading: Reading | None = None
-        self._source, self._settings, self._layout = source, settings, source.layout
-        self.names = self._layout.names  # Empty where a column has none.
-        self.kinds = self._layout.kinds  # "number", "date", "text" or "empty".
+    def __init__(self, source: Source, file: str) -> None:
+        self._source, self._file, self._tables = source, file, source.tables(source.settings.header or 1)
+        self.reading: Reading | None = None  # What was last read.
+        self._choose(self._tables)
 
-    def index(self, column: Column | None) -> int:
+    def _choose(self, tables: list[Layout]) -> None:
+        """Take the longest of `tables`. A row or two of details, or a list of settings, is no rival to it."""
+        if not tables:
+            raise ModelError("no rows of numbers were found: the file, or the range of its rows, is empty or all text")
+        sizes = [len(each.sample) / (1 if each.label_kind != "word" else 4 if each.headers else 99) for each in tables]
+        self._rivals = [each for each, size in zip(tables, sizes, strict=True) if size >= min(3, max(sizes))]
+        self._layout = tables[np.argmax(sizes)]
+        self.names, self.kinds = self._layout.names, tuple(self._layout.kinds)  # "number", "date", "text" or "empty".
+
+    def index(self, column: Column | None, besides: Sequence[int] = ()) -> int:
         """The index from 0 of a column given by name or number; for None, of the only column of measurements."""
-        if column is not None:
-            return self._layout.find(column, self._source.code_page)
-        numeric = [index for index, kind in enumerate(self.kinds) if kind == "number"]
-        if not numeric:
-            raise ModelError(f"no column holds numbers. The columns are {', '.join(self._layout.choices())}")
-        if len(numeric) > 1:
-            times = self.time_columns()
-            numeric = [index for index in numeric if index not in times and (index > 0 or not self._rises(0))]
-        if len(numeric) != 1:
-            example = (self.names[numeric[-1]] or numeric[-1] + 1) if numeric else 1
-            raise ModelError(
-                f"say which column to read, such as {option('column', example)}. "
-                f"The columns are {', '.join(self._layout.choices())}"
-            )
-        return numeric[0]
+        known = [" ".join(name.split()) or str(place) for place, name in enumerate(self.names, 1)]
+        listed = f"The columns are {', '.join(known[:100])}"
+        if column is None:
+            numeric = [index for index, kind in enumerate(self.kinds) if kind == "number" and index not in besides]
+            times = [*self.time_columns(), *([0] if is_steady(self._layout, 0) else [])] if len(numeric) > 1 else []
+            if len(numeric := [index for index in numeric if index not in times]) == 1:
+                return numeric[0]
+            advice = f"say which column to read, such as {option('column', known[[-1, *numeric][-1]])}"
+            raise ModelError(f"{advice if 'number' in self.kinds else 'no column holds numbers'}. {listed}")
+        if isinstance(column, str) and (index := self._named(column)) is not None:
+            return index
+        if isinstance(column, str) and not (column.strip().isdecimal() and len(column) < 10):
+            advice = f". As no row of names was found, give a number, or that row, as in {option('header', 1)}"
+            raise ModelError(f"{unknown('column', column, known)}{'' if self._layout.headers else advice}")
+        if whole("column", int(column) if isinstance(column, str) else column) > len(known):
+            raise ModelError(f"there is no column {column}. {listed}")
+        return int(column) - 1
 
-    def read(self, *columns: tuple[Column | None, str]) -> tuple[list[np.ndarray], np.ndarray]:
-        """Aligned arrays for pairs of a column and its kind ("number", "date" or "text"), and their row numbers."""
-        indices = [self.index(column) for column, _ in columns]
-        if len(set(indices)) < len(indices):
-            raise ModelError(f"{self._layout.label(max(indices, key=indices.count))} is asked for twice")
-        kinds = {index: kind for index, (_, kind) in zip(indices, columns, strict=True)}
-        values, rows = gather(self._source, kinds, self._settings)
-        self._note(indices, [], rows)
-        return [values[index] for index in indices], rows
+    def _named(self, name: str) -> int | None:
+        """Turn to the table that has a column of this name, however far down, and give the column's index."""
+        guess, tables = self._source.code_page, self._tables  # If the guess is wrong, so is the name's spelling.
+        misread = [name.encode(page, "replace").decode(guess, "replace") for page in CODE_PAGES if guess]
+        if len(self._rivals) == 1 and (index := self._layout.named(name)) is not None:
+            return index
+        while tables:
+            for spelling in [name, *misread]:
+                if found := [each for each in tables if each.named(spelling) is not None]:
+                    self._choose(found)
+                    return self._layout.named(spelling)
+            is_long = len(tables[-1].sample) == 200 and not (name.isdecimal() or self._source.settings.header)
+            end = Gathering(self._source, tables[-1], {0: "text"}).unlike[ANOTHER_TABLE] if is_long else []
+            tables = self._source.tables(end[0][0]) if end else []
+        return None
 
     def time_columns(self) -> list[int]:
         """The indices of the columns that tell the time: none, one, a date and a clock, or year, month, day, ..."""
-        names = [bare_name(name) for name in self.names]
-        dates = [index for index, kind in enumerate(self.kinds) if kind == "date"]
-        if dates:
-            clocks = [index for index in dates if re.fullmatch(CLOCK, self._first_cell(index), re.IGNORECASE)]
-            days = [index for index in dates if index not in clocks]
-            return days[:1] if days and ":" in self._first_cell(days[0]) else days[:1] + clocks[:1]
-        calendar: list[int] = []
-        for pattern in _CALENDAR_NAMES:
-            found = [index for index, name in enumerate(names) if re.fullmatch(pattern, name) and index not in calendar]
-            if not found:
-                break
-            calendar.append(found[0])
-        if len(calendar) >= 3:
-            return calendar
-        for index, name in enumerate(names):
-            # A column "T" may as well hold a temperature, a period or a thickness.
-            if _TIME_NAME.fullmatch(name) and self.kinds[index] == "number" and (len(name) > 2 or self._rises(index)):
-                return [index]
-        return calendar[:1] or ([0] if len(names) > 1 and not any(names) and self._rises(0) else [])
+        return list(time_columns(self._layout).values())
+
+    def read(self, *columns: tuple[Column | None, str]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Aligned arrays for pairs of a column and its kind ("number", "date" or "text"), and their row numbers."""
+        values, rows = self._gather(kinds := self._kinds(columns), {})
+        return [values[index] for index in kinds], rows
 
     def record(
-        self,
-        column: Column | None = None,
-        time: Column | None = None,
-        *,
-        ordered: bool = True,
-        others: Sequence[tuple[Column, str]] = (),
+        self, column: Column | None = None, time: Column | None = None, *, ordered: bool = True, others: Sequence = ()
     ) -> Record:
-        """A column of numbers with its times, which must not run backwards if `ordered`."""
-        index = self.index(column)
-        name = self.names[index] or f"column {index + 1}"
-        if time is None:
-            clock = [] if index in (found := self.time_columns()) else found
-        else:
-            clock = [] if time is False or time == "none" else [self.index(time)]
-            if clock == [index]:
-                raise ModelError(f"{self._layout.label(index)} cannot be both the values and their time")
-        kinds = {index: "number"} | {each: "time" if self.kinds[each] == "number" else "date" for each in clock}
-        more = {self.index(each): kind for each, kind in others}
-        values, rows = gather(self._source, more | kinds, self._settings)
-        self._note([index, *more], clock, rows)
-        beside = tuple(values[each] for each in more)
-        if not clock:
-            return Record(name, values[index], rows, reading=self.reading, others=beside)
-        times, dates = _times([values[each] for each in clock], rows, self.names[clock[0]])
-        backwards = np.flatnonzero(times[1:] < times[:-1]) + 1
-        if ordered and len(backwards):
-            shown, at = times if dates is None else dates, backwards[0]
-            raise ModelError(
-                f"row {rows[at]}, {self._layout.label(clock[0])}: time runs backwards, from {shown[at - 1]} to "
-                f"{shown[at]}. Put the rows in order or, to take them as they stand, give {option('time', 'none')}"
-            )
-        return Record(name, values[index], rows, times, dates, self.names[clock[0]], self.reading, beside)
+        """Numbers with their times and `others`, pairs as for `read`. If `ordered`, the oldest come first."""
+        column = self.index(None, [self.index(each) for each, _ in others]) + 1 if column is None else column
+        kinds, clock = self._kinds([(column, "number"), *others]), time_columns(self._layout)
+        index, found = next(iter(kinds)), list(clock.values())
+        if time is False or time == "none" or (time is None and index in found):
+            clock = {}
+        elif time is not None and [given := [*self._kinds([(column, ""), (time, "")])][1]] != found[:1]:
+            clock = {part_of(self._layout, given): given}
+        values, rows = self._gather(kinds, clock)
+        order, times, dates, time_name = slice(None), None, None, next((self.names[at] for at in clock.values()), "")
+        if clock:
+            times = to_times({part: values[at] for part, at in clock.items()}, bare_name(time_name), rows)
+            if ordered and is_newest_first(times, rows, time_name) and self.reading:
+                order, times, self.reading = slice(None, None, -1), times[::-1], replace(self.reading, reversed=True)
+            if times.dtype.kind == "M":
+                times, dates = (times - times[0]) / np.timedelta64(1, "s"), times
+        name, (first, *rest) = self.names[index] or f"column {index + 1}", (values[at][order] for at in kinds)
+        return Record(name, first, rows[order], times, dates, time_name, self.reading, tuple(rest))
 
-    def _note(self, indices: list[int], clock: list[int], rows: np.ndarray) -> None:
-        names, times = (tuple(self.names[each] or str(each + 1) for each in part) for part in (indices, clock))
-        self.reading = Reading(self._file, None, names, int(rows[0]), int(rows[-1]), len(rows), times)
+    def _kinds(self, columns: Sequence[tuple[Column | None, str]]) -> dict[int, str]:
+        indices, layouts = zip(*((self.index(column), id(self._layout)) for column, _ in columns), strict=True)
+        if len(set(layouts)) > 1 or len(set(indices)) < len(indices):
+            cause = "is asked for twice" if len(set(layouts)) == 1 else "lies in another table than the other columns"
+            raise ModelError(f"{self._layout.label(max(reversed(indices), key=indices.count))} {cause}")
+        return {index: kind for index, (_, kind) in zip(indices, columns, strict=True)}
 
-    def _first_cell(self, index: int) -> str:
-        return next((str(cells[index]) for _, cells in self._layout.sample if cells[index:] and cells[index]), "")
-
-    def _first_numbers(self, index: int) -> np.ndarray:
-        cells = (cells[index] for _, cells in self._layout.sample if index < len(cells))
-        numbers = (value if (value := to_number(cell, ".")) is not None else to_number(cell, ",") for cell in cells)
-        return np.array([value for value in numbers if value is not None])
-
-    def _rises(self, index: int) -> bool:
-        """Whether the column begins by rising in even steps, a few faults aside."""
-        with np.errstate(invalid="ignore"):
-            steps = np.diff(self._first_numbers(index))
-            usual = np.median(steps) if len(steps) > 1 else 0
-            return bool(usual > 0 and np.mean(np.abs(steps - usual) < 0.05 * usual) >= 0.8)
-
-
-def _times(parts: list[np.ndarray], rows: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """The times, and the dates if the time columns hold any."""
-    if len(parts) > 2:
-        dates = from_parts(parts, rows)
-    elif parts[0].dtype.kind == "M":
-        dates = parts[0] if len(parts) == 1 else parts[0] + (parts[1] - np.datetime64("1970-01-01"))
-    elif bare_name(name).startswith("dat") and (numbered := from_numbers(parts[0], rows)) is not None:
-        dates = numbered
-    else:
-        return parts[0], None
-    return (dates - dates[0]) / np.timedelta64(1, "s"), dates
+    def _gather(self, kinds: dict[int, str], clock: dict[str, int]) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        spans = " or ".join(option("rows", f"{each.sample[0][0]}:{each.last}") for each in self._rivals[:3])
+        if len(self._rivals) > 1 or self._layout.doubt:
+            raise ModelError(self._layout.doubt or f"the file holds several tables that may be meant: give {spans}")
+        timing = {at: "date" if part in ("date", "clock") else "time" for part, at in clock.items()}
+        timing |= {at: "text" for part, at in clock.items() if part == "month" and self.kinds[at] == "text"}
+        values, rows, left_out = Gathering(self._source, self._layout, kinds | timing).result()
+        names, times = (tuple(self.names[at] or str(at + 1) for at in part) for part in (kinds, timing))
+        runs = [LeftOut(why, int(each[0]), int(each[-1]), len(each)) for why, each in left_out.items() if len(each)]
+        span, runs = (int(rows[0]), int(rows[-1]), len(rows)), sorted(runs, key=lambda run: run.first_row)
+        self.reading = Reading(self._file, self._source.sheet, names, *span, times, False, tuple(runs))
+        return values, rows

@@ -1,145 +1,152 @@
-"""Gather aligned columns from a source, and stop at rows that must not pass as data."""
-
-from __future__ import annotations
+"""Columns of numbers, dates and text, parsed block by block. A gap becomes NaN, and a missing value infinity."""
 
 import re
 import warnings
-from collections.abc import Mapping
 
 import numpy as np
 
-from mcsim.errors import ModelError
-from mcsim.files.table.cells import Row, is_comment, is_value
-from mcsim.files.table.dates import DateColumn, TextColumn
-from mcsim.files.table.layout import filled_width
-from mcsim.files.table.numbers import NumberColumn, suspected_codes
-from mcsim.files.table.settings import SPACES, Settings, option
-from mcsim.files.table.sources import Source
+from mcsim.errors import ModelError, brief
+from mcsim.files.table.cells import Cell, Row, kind_of, to_number
+from mcsim.files.table.dates import parse_dates
+from mcsim.files.table.settings import Settings, option
 
-_COLUMNS: dict[str, type[NumberColumn | TextColumn]] = {
-    "number": NumberColumn,
-    "time": NumberColumn,  # Not searched for codes: 999 is a time like any other.
-    "date": DateColumn,
-    "text": TextColumn,
-}
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median|max(imum)?|min(imum)?"
-    r"|count|std\.? ?(dev\.?)?|st\.? ?dev\.?|standard deviation|cov)\s*[:=]?",
-    re.IGNORECASE,
-)
-_MOST_SUMMARY_ROWS = 10
+_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [6999, 7999, 7777, 8888]
+_FILL_VALUES = [-9.99, -9.999, -999.25, -9998, -6666, -32768, -32767, 32767, 65535, -(2**31), 2**31 - 1, 2**32 - 1]
+_CODES = np.array([*_NINES, *(-code for code in _NINES), *_FILL_VALUES, *(-(10.0**power) for power in range(5, 20))])
+_CODES = np.union1d(_CODES, _CODES[np.abs(_CODES) < 1e4].astype(np.float32))  # In single precision, -999.900024.
+_HUGE = 1e20  # netCDF, GRIB and instruments fill with 1e20, 9.97e36, 9.9e37 and the like.
 
 
-def gather(source: Source, kinds: Mapping[int, str], settings: Settings) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """The columns at the indices of `kinds`, without the rows to be skipped, and the numbers of the rows kept."""
-    columns = {
-        index: _COLUMNS[kind](source.layout.label(index), settings, source.separator) for index, kind in kinds.items()
-    }
-    rows = _fill(source, columns, settings)
-    values, dropped = {}, np.zeros(len(rows), bool)
-    faults: list[tuple[np.ndarray, str, float | None]] = []
-    for index, column in columns.items():
-        values[index], gaps, declared = column.finish()
-        dropped |= declared
-        faults.append((gaps, column.label, None))
-        if kinds[index] == "number":
-            absent = gaps | declared
-            codes = suspected_codes(values[index][~absent] if absent.any() else values[index], settings.keep)
-            faults += [(values[index] == code, column.label, code) for code in codes]
-    faults = [(where & ~dropped, label, code) for where, label, code in faults]
-    for where, label, code in sorted((fault for fault in faults if fault[0].any()), key=lambda f: f[0].argmax()):
-        _report(rows[where], label, code, settings)
-        dropped |= where
-    if dropped.all():
-        raise ModelError(f"{next(iter(columns.values())).label} has no values")
-    if dropped.any():
-        return {index: column[~dropped] for index, column in values.items()}, rows[~dropped]
-    return values, rows
+class TextColumn:
+    """Collects one column as text. An empty cell is a value here, not a gap."""
+
+    form = "text"  # How the next block may be parsed in bulk.
+
+    def __init__(self, label: str, settings: Settings, separator: str) -> None:
+        self.label, self._settings, self._separator, self.parts = label, settings, separator, list[np.ndarray]()
+
+    def add_cells(self, cells: list[Cell], rows: list[Row]) -> None:
+        texts = [f"{cell:.15g}" if isinstance(cell, float) else cell[:200] for cell in cells]
+        self.add_array(np.array(texts, str), np.array([row[0] for row in rows]))
+
+    def add_array(self, array: np.ndarray, rows: np.ndarray) -> None:
+        self.parts.append(array)
+
+    def finish(self) -> np.ndarray:
+        return np.concatenate(self.parts)
 
 
-def _report(rows: np.ndarray, label: str, code: float | None, settings: Settings) -> None:
-    """Stop at gaps or at a suspected code, or say that they are skipped."""
-    shown = None if code is None else int(code) if code % 1 == 0 and abs(code) < 1e15 else code
-    if settings.gaps == "skip":
-        what = "no value" if code is None else f"the missing-value code {shown}"
-        warnings.warn(f"{label}: skipped {len(rows)} row(s) with {what}, from row {rows[0]}", stacklevel=2)
-        return
-    place = f"row {rows[0]}{f' (and {len(rows) - 1} more)' if len(rows) > 1 else ''}, {label}"
-    if code is None:
-        raise ModelError(
-            f"{place}: a gap (the cell is empty, NaN or the like). To skip such rows, give {option('gaps', 'skip')}"
-        )
-    raise ModelError(
-        f"{place}: {shown} looks like a code for a missing value. To skip such rows, give "
-        f"{option('missing', shown)}; if it is a real value, {option('keep', shown)}"
-    )
+class DateColumn(TextColumn):
+    """Parses dates both day first and month first, until one of them rules an order out."""
+
+    def add_array(self, array: np.ndarray, rows: np.ndarray) -> None:
+        if not self.parts:
+            self._example = max(array[:100].tolist(), key=len)
+            is_open = re.match(r"\d\d?[-/.] ?\d\d?[-/.]", self._example) and not self._settings.dates
+            self._orders = ["dmy", "mdy"] if is_open else [self._settings.dates or "dmy"]
+        dates = np.array([parse_dates(array, order) for order in self._orders])
+        wrong = np.isnat(dates)
+        for place in np.flatnonzero(wrong.all(axis=0)):
+            wrong[:, place] = kind_of(array[place]) != "empty" and array[place].casefold() not in self._settings.missing
+        if not (fits := ~wrong.any(axis=1)).any():
+            at = wrong.argmax(axis=1).max()
+            raise ModelError(f"row {rows[at]}, {self.label}: {brief(str(array[at]))} is not a date like the others")
+        if not fits.all():
+            self._orders, self.parts = [self._orders[fits.argmax()]], [part[:, fits] for part in self.parts]
+        self.parts.append(dates[fits].T)
+
+    def finish(self) -> np.ndarray:
+        dates, *others = super().finish().T
+        # Dots mean day first; and the order is immaterial where it leaves all spans of time the same.
+        if others and "." not in self._example[:3] and np.any(np.diff((dates - others[0])[~np.isnat(dates)])):
+            advice = f"give {option('dates', 'dmy')} or {option('dates', 'mdy')}"
+            raise ModelError(f"{self.label}: {self._example!r} may have the day or the month first: {advice}")
+        return dates
 
 
-def _fill(source: Source, columns: Mapping[int, NumberColumn | TextColumn], settings: Settings) -> np.ndarray:
-    """Feed every row of data to `columns`; return the rows' numbers."""
-    plan = {index: column.form for index, column in columns.items()}
-    numbers = []
-    for block in source.blocks(plan):
-        if block.arrays:
-            numbers.append(block.first + np.arange(len(block.arrays[next(iter(plan))])))
-            for index, column in columns.items():
-                column.add_array(block.arrays[index], numbers[-1])
-        elif rows := _data_rows(block.rows, source, settings):
-            numbers.append(np.array([number for number, _ in rows]))
-            for index, column in columns.items():
-                column.add_cells([cells[index] if index < len(cells) else "" for _, cells in rows], rows)
-                plan[index] = column.form
-    if not numbers:
-        raise ModelError("the table has no rows of data")
-    return np.concatenate(numbers)
+class NumberColumn(TextColumn):
+    """Its `form` is its decimal mark, or "whole" until that is known."""
+
+    def __init__(self, label: str, settings: Settings, separator: str) -> None:
+        super().__init__(label, settings, separator)
+        self.form = settings.decimal or "whole"
+        self._grouped: list[tuple[float, int, str]] = []  # The cells such as 3.830 that were read as thousands.
+
+    def add_cells(self, cells: list[Cell], rows: list[Row]) -> None:
+        self.form = self._find_decimal(cells, rows) if self.form == "whole" else self.form
+        self.parts.append(np.array([self._parse(cell, row[0]) for cell, row in zip(cells, rows, strict=True)]))
+
+    def add_array(self, array: np.ndarray, rows: np.ndarray) -> None:
+        self.parts.append(np.where(np.isinf(array), np.nan, array))
+
+    def finish(self) -> np.ndarray:
+        values = super().finish()
+        codes = np.array([code for code in self._settings.missing if not isinstance(code, str)])
+        values[np.isin(values, [*codes, *codes[np.abs(codes) < 1e38].astype(np.float32)])] = np.inf
+        # Cells read as thousands that tower over all the others were more likely typed with the wrong decimal mark.
+        if self._grouped and len(sizes := np.abs(values[np.isfinite(values)])) > len(self._grouped):
+            least, row, cell = min(self._grouped)
+            if least > 30 * np.sort(sizes)[-len(self._grouped) - 1] and least not in np.abs(self._settings.keep):
+                advice = f"Correct its decimal mark or, if it does mean thousands, give {option('keep', least)}"
+                raise ModelError(f"row {row}, {self.label}: {cell!r} reads as {least:g}, far above the rest. {advice}")
+        return values
+
+    def _parse(self, cell: Cell, row: int) -> float:
+        if (value := to_number(cell, "," if self.form == "," else ".")) is not None:
+            if abs(value) >= 1000 and isinstance(cell, str) and re.fullmatch(r"\D?\d{1,3}[.,]\d{3}", cell):
+                self._grouped.append((abs(value), row, cell))
+            return value if abs(value) < np.inf else np.nan
+        if (is_missing := str(cell).casefold() in self._settings.missing) or kind_of(cell) == "empty":
+            return np.inf if is_missing else np.nan
+        fault = f"row {row}, {self.label}: {brief(cell)} is not a number"
+        if kind_of(cell) == "number":
+            raise ModelError(f"{fault} with a decimal {'comma' if self.form == ',' else 'point'}, as the column has")
+        raise ModelError(f"{fault}. Correct it or, to skip such rows, give {option('missing', cell)}")
+
+    def _find_decimal(self, cells: list[Cell], rows: list[Row]) -> str:
+        """The mark that this column proves, or else its neighbours, or else the separator suggests."""
+        marked = [c for c in cells if isinstance(c, str) and ("." in c or "," in c) and kind_of(c) == "number"]
+        if proven := proven_decimal(marked + [cell for _, others in rows for cell in others]) if marked else "whole":
+            return proven
+        if (has_comma := "," in marked[0]) == (self._separator == ";"):
+            return "," if has_comma else "."
+        doubt = f"{self.label}: the mark in {marked[0]!r} may part decimals or thousands"
+        advice = f"{option('decimal', 'point')} or {option('decimal', 'comma')}"
+        # Thousands are likely where small values have no mark, or where all are round.
+        if has_comma or any(map(str.isdecimal, map(str, cells))) or all(cell.endswith("0") for cell in marked):
+            raise ModelError(f"{doubt}. Say which is the decimal mark with {advice}")
+        warnings.warn(f"{doubt}, and is read as a decimal point. To be sure, give {advice}", stacklevel=2)
+        return "."
 
 
-def _data_rows(rows: list[Row], source: Source, settings: Settings) -> list[Row]:
-    """`rows` without empty rows, comments and totals, checked for cells that have slipped into another column."""
-    layout = source.layout
-    rows = [
-        (number, cells)
-        for number, cells in rows
-        if cells.count("") < len(cells) and not (layout.comments and is_comment(cells))
-    ]
-    rows = _without_summary(rows)
-    if source.separator is None:
-        return rows
-    width = layout.width
-    for place, (number, cells) in enumerate(rows):
-        if len(cells) != width and _has_slipped(cells, source):
-            if len(cells) > width or settings.gaps != "skip":
-                skip = f", or skip such rows with {option('gaps', 'skip')}" if len(cells) < width else ""
-                raise ModelError(
-                    f"row {number} has {filled_width(cells)} cell(s) where the table has {width} columns, "
-                    f"so its values cannot be placed. Correct it{skip}"
-                )
-            rows[place] = (number, [])
-    return rows
+def proven_decimal(cells: list[Cell]) -> str | None:
+    """The decimal mark shown by the first cell that can be read only one way (1.5 can, 1.234 cannot)."""
+    marked = (cell for cell in cells if isinstance(cell, str) and not cell.endswith((".", ",")))
+    readable = ([mark for mark in ".," if to_number(cell, mark) is not None] for cell in marked)
+    return next((marks[0] for marks in readable if len(marks) == 1), None)
 
 
-def _has_slipped(cells: list[str | float], source: Source) -> bool:
-    kinds = source.layout.kinds
-    if len(cells) < len(kinds):
-        return source.separator == SPACES and any(kind in ("number", "date") for kind in kinds[len(cells) :])
-    # A remark after the last column does no harm; a value there was pushed out by a stray separator.
-    extra = cells[len(kinds) :]
-    if source.separator == "," and kinds[-1] == "text":
-        return is_value(cells[len(kinds) - 1]) and filled_width(extra) > 0
-    return source.separator in (",", SPACES) and bool(extra) and is_value(extra[0])
+def suspected_codes(values: np.ndarray, keep: tuple[float, ...]) -> list[float]:
+    """The customary codes for "missing" among `values` that do not belong with the rest."""
+    is_code = (_CODES.take(np.searchsorted(_CODES, values), mode="clip") == values) | (np.abs(values) >= _HUGE)
+    is_code &= ~np.isin(values, keep)
+    (codes, counts), rest = np.unique(values[is_code], return_counts=True), values[~is_code]
+    if len(codes) == 0 or len(rest) == 0:
+        return codes.tolist() if len(codes) < 3 else []
+    # A round number such as -1000000 may well be a real load, unless it dwarfs all the others.
+    is_real = ((codes % 10 == 0) | (np.abs(codes) >= _HUGE)) & (np.abs(codes) < 20 * (np.abs(rest).max() or 1e18))
+    pairs = zip(codes[~is_real].tolist(), counts[~is_real].tolist(), strict=True)
+    return [code for code, count in pairs if _is_out_of_place(code, count, rest)]
 
 
-def _without_summary(rows: list[Row]) -> list[Row]:
-    """Drop the last rows if they are labelled Total, Mean or the like, and the rows above are not."""
-
-    def label(row: Row) -> str | None:
-        return next((cell for cell in row[1] if isinstance(cell, str) and _SUMMARY.fullmatch(cell)), None)
-
-    count = next((place for place, row in enumerate(reversed(rows[-_MOST_SUMMARY_ROWS:])) if not label(row)), None)
-    if count is None and len(rows) == 1:
-        count = 1
-    if not count or any(map(label, rows[-count - 100 : -count])):
-        return rows
-    for row in rows[-count:]:
-        warnings.warn(f"row {row[0]} is labelled {label(row)!r}, and is left out as a summary", stacklevel=2)
-    return rows[:-count]
+def _is_out_of_place(code: float, count: int, rest: np.ndarray) -> bool:
+    """Whether a code lies apart from the other values, or occurs far more often than its neighbours explain."""
+    low, high, wholes = rest.min(), rest.max(), np.count_nonzero(rest % 1 == 0)
+    distance, near = max(low - code, code - high), rest[np.abs(rest - code) < 0.1 * abs(code)]
+    # Among a few whole numbers, one 99 is a plausible value unless it lies far out.
+    margin = max((1 if count == 1 and wholes == len(rest) < 100 else 0.25) * (high - low), 0.1 * abs(code))
+    if code < 0 <= low or distance > (0.1 * (high - low) if code <= -999 else margin):
+        return True
+    share = (wholes + 1) / len(rest)  # With `near`, the chance that a measurement lands exactly on a whole number.
+    is_unlikely = code <= -999 and code % 1 == 0 and share < min(0.2, -4e-4 * code / (len(near) + 1)) and len(rest) > 9
+    return bool(is_unlikely or count > max(4, 10 * np.unique(near, return_counts=True)[1].max(initial=1)))

@@ -1,222 +1,184 @@
-"""Find the table in a file's first rows: where its data start and what its columns are called."""
-
-from __future__ import annotations
+"""Find the tables in a file's first rows: where their data start and what their columns are called."""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, zip_longest
 
-from mcsim.errors import ModelError, brief, unknown, whole
-from mcsim.files.table.cells import Cell, Row, is_comment, is_date, is_gap, is_number, is_value
-from mcsim.files.table.settings import option
-from mcsim.files.text import CODE_PAGES
+from mcsim.errors import ModelError, brief
+from mcsim.files.table.cells import VALUES, Cell, Row, cell_at, filled_width, is_comment, is_value, kind_of, to_number
+from mcsim.files.table.settings import Settings
 
-_MOST_HEADER_ROWS = 4
-_ROWS_JUDGED = 200
-_UNIT = re.compile(r"|-|%|\(.*\)|\[.*\]|\S+/\S+|[kMGcmµ]?(?:m|s|N|Pa|g|Nm|Hz)|ft|in|[pk]si|kips?|deg\w?|yr|cycles")
-_MARRED_NUMBER = re.compile(r"(?:(?:about|approx|ca?)\.? ?|[<>~≈=(] ?)?[-+]?\d+(?P<part>[.,]\d+)?(?:[-)*?]| \S{1,5})?")
+Namer = Callable[[int, list[Cell]], list[str]] | None  # The names in a numbered row, given a row of the data below it.
+TIME_NAME = re.compile(
+    r"(elapsed|unix|epoch|posix)?(time|zeit|temps|tiempo|tempo|tijd|tid|czas)(stamp|stempel)?(s|sec|ms|h|min|utc)?"
+    r"|dat[ae]|datetime|.*datum|fecha|sec(ond)?s|(unix|epoch)(s|ms)?|(?P<short>t(s|sec|ms|h|min)?)"
+)
+_UNIT = re.compile(r"-|%|\(.*\)|\[.*\]|[^\s/]+/\D\S*|[kMGcmµ]?(?:m|s|N|Pa|g|Nm|Hz)|ft|in|[pk]si|kips?|deg\w?|yr|TS")
+_MARRED_NUMBER = re.compile(r"(?:about|approx|ca?\b)?\W{0,2}\d[-.,:/\d]*[^\w%]?(?:[^\W\d]{1,3}\d*[^\w%]?)?")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Layout:
     """The shape of a table. Columns count from 0 here, and from 1 for users."""
 
-    kinds: tuple[str, ...]  # For each column: number, date, text or empty.
-    headers: tuple[tuple[str, ...], ...]  # The row of names first, then other rows above the data, such as units.
-    sample: tuple[Row, ...]  # The first rows of data.
+    kinds: list[str]  # For each column: number, date, text or empty.
+    sample: list[Row]  # The first rows of data.
+    headers: list[Row]  # The row of names first, then other rows above the data, such as units.
+    key: int = 0  # The first column in use, which labels the rows.
+    label_kind: str = "number"  # The usual kind of its cells.
     comments: bool = True  # False where the data's own rows begin with "#".
-
-    @property
-    def width(self) -> int:
-        return len(self.kinds)
+    doubt: str = ""  # Why the table cannot be read without an option.
+    last: int | str = ""  # The last row, if another table is seen to follow.
+    above: list[Row] = field(default_factory=list)
 
     @property
     def names(self) -> tuple[str, ...]:
-        names = self.headers[0] if self.headers else ()
-        return (names + ("",) * self.width)[: self.width]
+        return tuple(str(cell_at(self.headers[0][1] if self.headers else [], at)) for at in range(len(self.kinds)))
 
     def label(self, index: int) -> str:
-        """The column as messages name it."""
         return f"column {brief(self.names[index]) if self.names[index] else index + 1}"
 
-    def choices(self) -> list[str]:
-        """Each column's name, or its number if it has none."""
-        columns = enumerate(zip(self.names, self.kinds, strict=True), 1)
-        return [" ".join(name.split()) or str(place) for place, (name, kind) in columns if name or kind != "empty"]
-
-    def find(self, column: str | int, code_page: str | None = None) -> int:
-        """The index of a column given by name or by its number from 1; `code_page` is the one that was guessed."""
-        if not isinstance(column, str):
-            if whole("column", column) > self.width:
-                raise ModelError(f"there is no column {column}: the columns are {', '.join(self.choices())}")
-            return int(column) - 1
-        for spelling in (column, *_misread(column, code_page)):
-            index = self._named(spelling)
-            if index is not None:
-                return index
-        if re.fullmatch(r"\s*[0-9]{1,9}\s*", column):
-            return self.find(int(column))
-        if not self.headers:
-            raise ModelError(
-                f"there is no column {brief(column)}: no row of names was found. Give a column's number, "
-                f"from 1 to {self.width}, or the row that holds the names, such as {option('header', 1)}"
-            )
-        raise unknown("column", column, self.choices())
-
-    def _named(self, name: str) -> int | None:
-        forms: tuple[Callable[[str], str], ...] = (str.strip, _folded, _letters, bare_name)
-        for header in self.headers:
-            for form in forms:
-                # A unit that the user typed must match: "load (kN)" is not "load (MN)".
+    def named(self, name: str) -> int | None:
+        """The index of the column with this name. A unit that the user typed must match: kN is not MN."""
+        for _, header in self.headers:
+            for form in (str.strip, str.casefold, _letters, bare_name):
                 wanted = _letters(name) if form is bare_name else form(name)
-                found = [index for index, each in enumerate(header[: self.width]) if wanted and form(each) == wanted]
+                found = [at for at, each in enumerate(header[: len(self.kinds)], 1) if form(str(each)) == wanted != ""]
                 if len(found) > 1:
-                    places = " and ".join(str(index + 1) for index in found)
-                    raise ModelError(f"columns {places} are both called {brief(name)}: give the number of one")
+                    raise ModelError(f"columns {found[0]} and {found[1]} are both called {brief(name)}: give a number")
                 if found:
-                    return found[0]
+                    return found[0] - 1
         return None
 
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    def standing(self, cells: list[Cell]) -> str:
+        """A row is "data" (damaged or not), values "labelled" unlike the data, or a "note" with no value in place."""
+        place = next((place for place, cell in enumerate(cells) if kind_of(cell) != "empty"), None)
+        if place is None or (place == self.key and kind_of(cells[place]) == self.label_kind != "word"):
+            return "data"
+        found = [(kind, kind_of(cell_at(cells, index))) for index, kind in enumerate(self.kinds) if kind in VALUES]
+        if any(usual == kind for usual, kind in found):
+            is_label = place < self.key or (place == self.key and self.label_kind != "word")
+            return "labelled" if is_label and not _MARRED_NUMBER.fullmatch(str(cells[place])) else "data"
+        is_gap = self.label_kind == "word" and len(cells) > 1 and all(kind == "empty" for _, kind in found)
+        is_marred = len(found) == 1 and _MARRED_NUMBER.fullmatch(str(cells[-1])) and not is_value(cells[-1])
+        return "data" if is_marred or (is_gap and " " not in str(cells[place])) else "note"
 
 
 def _letters(name: str) -> str:
     """The name without spaces and punctuation; a sign at its end, as in "Fx-", still tells names apart."""
-    return re.sub(r"[\s_()\[\]]|-(?=[^\W\d])|\.(?!\d)", "", _folded(name))
+    return re.sub(r"[\s_()\[\]]|-(?=[^\W\d])|\.(?!\d)", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def bare_name(name: str) -> str:
     """A column's name in lower case, without spaces, punctuation or a unit in brackets."""
-    return _letters(re.sub(r"\([^()]*\)|\[[^][]*\]", "", _folded(name)))
+    return _letters(re.sub(r"\([^()]*\)|\[[^][]*\]", "", unicodedata.normalize("NFKC", name)))
 
 
-def _misread(name: str, guessed: str | None) -> list[str]:
-    """How `name` would look had the file's code page been guessed wrongly."""
-    if guessed is None or name.isascii():
-        return []
-    return [name.encode(page, "replace").decode(guessed, "replace") for page in CODE_PAGES]
+def continues(before: list[Cell], after: list[Cell]) -> bool:
+    """Whether the time or count in the first column goes on from one row to another of its shape."""
+    is_alike = len(after) > 1 and is_value(after[0]) and list(map(kind_of, before)) == list(map(kind_of, after))
+    earlier, later = to_number(before[0]), to_number(after[0])
+    return is_alike and (str(before[0]) < str(after[0]) if earlier is None or later is None else earlier < later)
 
 
-def filled_width(cells: list[Cell]) -> int:
-    """The number of cells up to the last that is not empty."""
-    return next((place for place in range(len(cells), 0, -1) if cells[place - 1] != ""), 0)
+def new_names(before: Row, between: list[Row], after: list[Cell]) -> list[Cell] | None:
+    """The names of a new table, if such a row of different words lies `between` two rows of values."""
+    width, goes_on = filled_width(after), continues(before[1], after)
+    is_closed = str(before[1][0]).endswith((":", "=")) or (width > 1 and kind_of(before[1][0]) == "number")
+    for place, (number, cells) in enumerate(between, 1):
+        words = [cell for cell in cells if cell != ""]
+        is_wide = filled_width(cells) == width if goes_on else filled_width(cells) >= max(min(2, width), width - 1)
+        is_apart = number > before[0] + place or (is_closed and not goes_on)
+        if is_wide and is_apart and len(set(words)) == len(words) and not any(map(is_value, words)):
+            return cells
+    return None
 
 
-def find_layout(rows: list[Row], header: int | None = None) -> Layout:
-    """The layout of the table in `rows`; `header` is the number of the row of names, or 0 if there is none."""
-    rows = [row for row in rows if filled_width(row[1])]
-    if not rows:
-        raise ModelError("the file is empty")
-    below = [row for row in rows if row[0] > (header or 0)]
-    valued = [row for row in below if any(map(is_value, row[1]))]
-    comments = not valued or not all(is_comment(cells) and is_value(cells[-1]) for _, cells in valued[-3:])
-    comments = comments or not all(re.fullmatch(r"#\w*\d\w*", str(cells[0])) for _, cells in valued[-3:])
-    body = [row for row in below if not (comments and is_comment(row[1]))]
-    valued = [row for row in valued if not (comments and is_comment(row[1]))]
-    if not valued:
-        raise ModelError(f"no rows of numbers were found; the file begins with {brief(_joined(rows[0][1]))}")
-    typical = _kinds(valued[len(valued) // 2 :][:_ROWS_JUDGED])
-    columns = [index for index, kind in enumerate(typical) if kind in ("number", "date")]
-    start = _first_data_row(body, columns or [0], has_names=header is None)
-    sample = body[start : start + _ROWS_JUDGED]
-    above = [row for row in rows if row[0] < sample[0][0]]
-    if header is None:
-        headers = _header_rows(above, columns)
-    else:
-        headers = [_names(cells) for number, cells in above if number == header]
-        if header and not headers:
-            raise ModelError(f"row {header} holds no names")
-    kinds = _kinds(sample)
-    kinds += ["empty"] * (max(len(headers[0]) if headers else 0, len(typical)) - len(kinds))
-    kinds = [typical[index] if index in columns else kind for index, kind in enumerate(kinds)]
-    return Layout(tuple(kinds), tuple(headers), tuple(sample), comments)
+def find_tables(rows: list[Row], settings: Settings, namer: Namer = None) -> list[Layout]:
+    """The layout of each table in `rows`; of the first only, if `settings` say which row holds its names."""
+    rows, valued = [row for row in rows if filled_width(row[1])], [row[1] for row in rows if any(map(is_value, row[1]))]
+    comments = not all(re.fullmatch(r"#\w*\d\w*", str(cells[0])) and is_value(cells[-1]) for cells in valued[-3:])
+    body = [row for row in rows if row[0] != settings.header and not (comments and is_comment(row[1][0]))]
+    starts, layouts = [0], []
+    for last, following in pairwise(at for at, (_, cells) in enumerate(body) if any(map(is_value, cells))):
+        names = new_names(body[last], body[last + 1 : following], body[following][1])
+        if names and all(cells != names for _, cells in body[starts[-1] : last]):
+            starts.append(last + 1)
+    for start, stop in pairwise([*starts, len(body)]):
+        block = [row for row in body[start:stop] if row[0] >= settings.rows[0]]
+        if any(is_value(cell) for _, cells in block for cell in cells):
+            layout = _with_data(block, settings)
+            layout.comments, layout.above = comments, [row for row in rows if row[0] < layout.sample[0][0]]
+            _add_headers(layout, body[start - 1][0] if start else 0, settings, namer)
+            layouts.append(replace(layout, last=block[-1][0] if stop < len(body) else ""))
+    return layouts[:1] if settings.header else layouts
 
 
-def _joined(cells: list[Cell]) -> str:
-    return " ".join(map(str, cells)).strip()
-
-
-def _kind(cell: Cell) -> str:
-    return "number" if is_number(cell) else "date" if is_date(cell) else "text"
-
-
-def _kinds(rows: list[Row]) -> list[str]:
+def column_kinds(rows: list[Row]) -> list[str]:
     """The commonest kind in each column; a few over-long rows do not widen the table."""
-    widths = sorted(filled_width(cells) for _, cells in rows)
-    kinds = []
-    for index in range(widths[len(widths) // 2]):
-        counts = Counter(_kind(cells[index]) for _, cells in rows if index < len(cells) and not is_gap(cells[index]))
-        kinds.append(max(("number", "date", "text"), key=counts.__getitem__) if counts else "empty")
+    width, kinds = sorted(filled_width(cells) for _, cells in rows)[len(rows) // 2], []
+    for index in range(width):
+        count = Counter(re.sub("code|word", "text", kind_of(cell_at(cells, index))) for _, cells in rows)
+        kinds.append("empty" if set(count) == {"empty"} else max((*VALUES, "text"), key=count.__getitem__))
     return kinds
 
 
-def _at(cells: list[Cell], columns: list[int]) -> list[Cell]:
-    return [cells[index] if index < len(cells) else "" for index in columns]
-
-
-def _first_data_row(rows: list[Row], columns: list[int], has_names: bool) -> int:
-    """The place of the first row of data. Damaged rows count as data, so that they are reported, not dropped."""
-    values = [sum(map(is_value, _at(cells, columns))) for _, cells in rows]
-    usual = sorted(values)[len(values) * 3 // 4] or max(values)
-    start = next(place for place, count in enumerate(values) if count >= usual)
-    start = _after_details(rows, values, start)
-    while start and _is_damaged_data(rows[:start], columns, has_names):
+def _with_data(rows: list[Row], settings: Settings) -> Layout:
+    """Where the data among `rows` begin. Damaged rows count as data, so that they are reported, not dropped."""
+    valued = [row for row in rows if any(map(is_value, row[1]))]
+    indent = {number: next(at for at, cell in enumerate(cells) if cell != "") for number, cells in valued}
+    # Settings and summaries are labelled with words, so rows that begin with a value speak for the table.
+    plain = [row for row in valued if is_value(row[1][indent[row[0]]]) and "number" in map(kind_of, row[1])]
+    typical = plain if len(plain) > max(2, len(valued) / 4) else valued
+    typical = typical[len(typical) // 3 :][:200]
+    kinds, key = column_kinds(typical), min(indent[number] for number, _ in typical)
+    label_kind = Counter(kind_of(cell_at(cells, key)) for _, cells in typical).most_common(1)[0][0]
+    layout = Layout(kinds, [], [], key, "word" if label_kind == "empty" else label_kind)
+    data = [row for row in valued if layout.standing(row[1]) == "data"] or valued
+    usual = sorted(sum(map(is_value, cells)) for _, cells in data)[len(data) // 2]
+    start = rows.index(next(row for row in data if sum(map(is_value, row[1])) >= usual))
+    while start and _leads_data(rows, start - 1, layout, settings):
         start -= 1
-    return start
+    pairs = zip_longest(kinds, column_kinds(data[:200]), fillvalue="empty")  # A column may be filled only at first.
+    layout.kinds, layout.sample = [late if late != "empty" else early for late, early in pairs], rows[start:][:200]
+    return layout
 
 
-def _after_details(rows: list[Row], values: list[int], start: int) -> int:
-    """Skip lines such as "Rate, 100" that an empty row and a row of names part from the data."""
-    for place in range(start, len(rows) - 1):
-        number, cells = rows[place]
-        if any(char.isdigit() for char in str(cells[0])):
-            break
-        parted = place > start and (number > rows[place - 1][0] + 1 or str(rows[place - 1][1][0]).endswith((":", "=")))
-        if parted and not values[place] and not any(map(is_gap, cells[: filled_width(cells)])):
-            return next((later for later in range(place, len(rows)) if values[later]), start)
-    return start
+def _leads_data(rows: list[Row], at: int, layout: Layout, settings: Settings) -> bool:
+    standing, (number, cells), text = layout.standing(rows[at][1]), rows[at], "".join(map(str, rows[at][1]))
+    if standing == "labelled":  # One named specimen may lead a few numbered ones, if its value lies among theirs.
+        value, *below = (to_number(others[-1]) or 0.0 for _, others in rows[at:])
+        is_short = at > 0 and 0 < len(below) < 200 and not TIME_NAME.fullmatch(bare_name(str(rows[at - 1][1][0])))
+        is_first = is_short and layout.standing(rows[at - 1][1]) == "note" and (layout.key > 0 or " " not in text)
+        is_like = is_first and 2 * min(below) - max(below) <= value <= 2 * max(below) - min(below)
+        return bool(is_like and re.fullmatch(r"\D*1(\.0)?|", str(rows[at + 1][1][0]))) or number == settings.rows[0] > 1
+    if standing == "note" or any(map(is_value, cells)):
+        return standing == "data"
+    may_be_names = at == 0 and settings.header is None and "code" in map(kind_of, cells) and "." not in text
+    return bool(text.strip('-*="')) and not _UNIT.fullmatch(text) and not may_be_names
 
 
-def _is_damaged_data(rows: list[Row], columns: list[int], has_names: bool) -> bool:
-    """Whether the last of `rows` belongs to the data below it."""
-    cells, may_be_names = rows[-1][1], has_names and len(rows) == 1
-    found = _at(cells, columns)
-    if any(map(is_value, found)):
-        # "Time, 1, 2" names numbered channels, and a lone date is a title.
-        under_names = not has_names or (len(rows) > 1 and all(cell != "" for cell in _at(rows[-2][1], columns)))
-        is_word = columns[0] == 0 and not is_gap(found[0]) and not re.search(r"\d", str(found[0]))
-        named = is_word and (not under_names or bool(_UNIT.fullmatch(str(found[0]))))
-        return not named and not (len(columns) == 1 and is_date(found[0]) and may_be_names)
-    if all(map(is_gap, found)) and any(str(cell).strip('-*="') for cell in found):
-        return True
-    if all(cell == "" for cell in found):
-        return not may_be_names and columns[0] > 0 and any(char.isdigit() for char in str(cells[0])[-1:])
-    marred = [match for match in map(_marred, found) if match]
-    return len(marred) == len(found) and (not may_be_names or any(match["part"] for match in marred))
-
-
-def _marred(cell: Cell) -> re.Match[str] | None:
-    return _MARRED_NUMBER.fullmatch(str(cell))
-
-
-def _names(cells: list[Cell]) -> tuple[str, ...]:
-    names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in cells[: filled_width(cells)]]
-    if is_comment(cells):
-        names[0] = names[0].lstrip("#%/ ")
-    return tuple(names)
-
-
-def _header_rows(above: list[Row], columns: list[int]) -> list[tuple[str, ...]]:
-    """The rows just above the data that could name its columns, the likeliest first."""
-    ranked = []
-    for number, cells in above[-_MOST_HEADER_ROWS:]:
-        names = _names(cells)
-        named = {names[index] for index in columns if index < len(names) and not is_gap(names[index])}
-        if named:
-            is_units = all(_UNIT.fullmatch(name) for name in names)
-            ranked.append(((not is_units, len(named), not is_comment(cells), number), names))
-    return [names for _, names in sorted(ranked, reverse=True)]
+def _add_headers(layout: Layout, top: int, settings: Settings, namer: Namer) -> None:
+    """Rank the rows between row `top` and the data by how well they could name the columns."""
+    ranked, units = [], set()
+    rows = [row for row in layout.above if row[0] > top and settings.header in (None, row[0])]
+    for number, cells in reversed(rows):
+        names = [f"{each:g}" if isinstance(each, float) else each for each in cells]
+        names = namer(number, layout.sample[0][1]) if namer else [re.sub(r"^(#|%|//)+ *", "", names[0]), *names[1:]]
+        named = {name for name, kind in zip(names, layout.kinds, strict=False) if kind in VALUES} - {"", '""'}
+        are_units = [bool(_UNIT.fullmatch(name)) for name in names if name]
+        if any(are_units) and (are_units[0] or all(are_units[1:])) and number - 1 in dict(rows):
+            units.add(number)
+        # "Time, 1, 2" names numbered channels, but "Gain, 500" names nothing.
+        is_setting = any(map(is_value, names)) and not {"word", "code"} & set(map(kind_of, names[1:]))
+        is_channels = len(rows) == 1 and names and (len(named) > 2 or TIME_NAME.fullmatch(bare_name(names[0])))
+        if settings.header or (named and not is_value(cells[0]) and (is_channels or not is_setting)):
+            rank = (number not in units, number + 1 in units and len(named) > 1, len(named), not is_comment(cells[0]))
+            ranked.append((rank, number, list[Cell](names)))
+    layout.headers = [(number, names) for _, number, names in sorted(ranked, reverse=True)[:8] if names]
+    if settings.header and not layout.headers:
+        raise ModelError(f"row {settings.header} holds no name for each column")
+    layout.kinds += ["empty"] * (filled_width(layout.headers[0][1]) - len(layout.kinds) if layout.headers else 0)

@@ -1,19 +1,20 @@
 """The reader's options, checked, and the wording that tells users how to give them."""
 
-from __future__ import annotations
-
 import json
-import numbers
+import re
 import shlex
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
 from typing import Any
 
-from mcsim.errors import ModelError, brief, choice, number, unknown, whole
+from mcsim.errors import ModelError, brief, choice, number, whole
+from mcsim.files.table.cells import to_number
 
+_OPTIONS = ("missing", "keep", "gaps", "sheet", "header", "rows", "separator", "decimal", "dates", "encoding")
+TABLE_KEYS = ("column", "time", *_OPTIONS)
 SPACES = " "  # The separator that stands for any run of spaces and tabs.
 ONE_COLUMN = "\x1f"  # A separator that no table holds.
-
+MOST_COLUMNS = 16_384
+NO_END = 1 << 62  # The last row of a range that is left open.
 _NAMED_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": SPACES, "none": ONE_COLUMN}
 _NAMED_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -23,77 +24,46 @@ def option(name: str, value: object) -> str:
     return f"--{name} {shlex.quote(str(value))} (in a model file: {name} = {json.dumps(value, ensure_ascii=False)})"
 
 
-@dataclass(frozen=True)
 class Settings:
-    """How to read a table; None leaves the choice to the reader."""
+    """How to read a table, from a user's options; None leaves the choice to the reader."""
 
-    missing: tuple[float | str, ...] = ()
-    keep: tuple[float, ...] = ()
-    gaps: str = "error"
-    sheet: str | int | None = None
-    header: int | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    dates: str | None = None
-    encoding: str | None = None
+    def __init__(self, options: dict[str, Any]) -> None:
+        given = {choice("table option", key, _OPTIONS): value for key, value in options.items() if value is not None}
+        sheet, header, mark, decimal, dates = map(given.get, ("sheet", "header", "separator", "decimal", "dates"))
+        missing = _listed(given.get("missing", ()))
+        codes = [each.strip().casefold() if isinstance(each, str) else number("missing", each) for each in missing]
+        self.missing = [each if to_number(each, ".") is None else to_number(each, ".") for each in codes]
+        self.keep = tuple(number("keep", each) for each in _listed(given.get("keep", ())))
+        self.gaps = choice("rule for gaps", given.get("gaps", "error"), ("error", "skip"))
+        self.sheet = sheet if sheet is None or isinstance(sheet, str) else whole("sheet", sheet)
+        self.header = None if header is None else whole("header", header, least=0)
+        self.rows, self.encoding = _rows(given.get("rows", ":")), given.get("encoding")
+        is_plain = mark is None or (isinstance(mark, str) and re.fullmatch(r'[^\w".+\r\n\0-]|_', mark))
+        self.separator = mark if is_plain else _NAMED_SEPARATORS[choice("separator", mark, _NAMED_SEPARATORS)]
+        self.decimal = None if decimal is None else _NAMED_DECIMALS[choice("decimal mark", decimal, _NAMED_DECIMALS)]
+        self.dates = None if dates is None else choice("order of dates", dates, ("dmy", "mdy"))
+        if both := set(self.keep) & set(self.missing):
+            raise ModelError(f"{both.pop():g} is given both as missing and to keep")
 
-    @classmethod
-    def checked(cls, options: Mapping[str, Any]) -> Settings:
-        """Settings from a user's options."""
-        given = {key: value for key, value in options.items() if value is not None}
-        for key in given:
-            if key not in _CHECKS:
-                raise unknown("table option", key, TABLE_KEYS)
-        settings = cls(**{key: _CHECKS[key](value) for key, value in given.items()})
-        for value in set(settings.keep) & set(settings.missing):
-            raise ModelError(f"{value:g} is given both as missing and to keep")
-        return settings
+    def head(self, top: int) -> list[tuple[int, int]]:
+        """The spans of rows to judge a table by: that at its names and, if far from them, that at its data."""
+        first, last = max(top, self.rows[0]), min(max(top, self.rows[0]) + 999, self.rows[1])
+        return [(top, last)] if first < top + 500 else [(top, top + 99), (first - 99, last)]
 
     def refuse(self, kind: str, *keys: str) -> None:
-        """Refuse the options among `keys` that were given, since they mean nothing for this `kind` of file."""
-        for key in keys:
-            if getattr(self, key) is not None:
-                raise ModelError(f"the option {key} does not apply to {kind}")
-
-
-TABLE_KEYS = ("column", "time", *(field.name for field in fields(Settings)))
+        if given := [key for key in keys if getattr(self, key) is not None]:
+            raise ModelError(f"the option {given[0]} does not apply to {kind}")
 
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _code(value: Any) -> float | str:
-    if not isinstance(value, str):
-        return number("missing", value)
-    try:
-        return number("missing", float(value))
-    except ValueError:
-        return value.strip().casefold()
-
-
-def _sheet(value: Any) -> str | int:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, numbers.Real):
-        return whole("sheet", value)
-    raise ModelError(f"sheet must be a name or a number, not {brief(value)}")
-
-
-def _separator(value: Any) -> str:
-    if isinstance(value, str) and len(value) == 1 and not value.isalnum() and value not in '".-+\r\n\0':
-        return value
-    return _NAMED_SEPARATORS[choice("separator", value, _NAMED_SEPARATORS)]
-
-
-_CHECKS: dict[str, Any] = {
-    "missing": lambda value: tuple(_code(each) for each in _listed(value)),
-    "keep": lambda value: tuple(number("keep", each) for each in _listed(value)),
-    "gaps": lambda value: choice("rule for gaps", value, ("error", "skip")),
-    "sheet": _sheet,
-    "header": lambda value: whole("header", value, least=0),
-    "separator": _separator,
-    "decimal": lambda value: _NAMED_DECIMALS[choice("decimal mark", value, _NAMED_DECIMALS)],
-    "dates": lambda value: choice("order of dates", value, ("dmy", "mdy")),
-    "encoding": lambda value: value,
-}
+def _rows(value: Any) -> tuple[int, int]:
+    ends = _listed(value)
+    if isinstance(value, str) and (match := re.fullmatch(r" *([0-9]{0,15}) *[-:] *([0-9]{0,15}) *", value)):
+        ends = [int(end) if end else None for end in match.groups()]
+    if len(ends) != 2:
+        raise ModelError(f'rows must be a range such as "5:200", "5:" or [5, 200], not {brief(value)}')
+    first = 1 if ends[0] is None else whole("the first of rows", ends[0])
+    return first, NO_END if ends[1] is None else whole("the last of rows", ends[1], least=first)
