@@ -1,5 +1,6 @@
 from .data import Fitted as Fitted
 from .data import annual_maxima as annual_maxima
+from .data import annual_minima as annual_minima
 from .data import data_uncertainty as data_uncertainty
 from .data import fit as fit
 from .data import fit_peaks as fit_peaks

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 import platform
-from typing import Any
 
 import numba
 import numpy as np
@@ -106,7 +105,7 @@ def unknown_estimate(model: Model, options: Options, budget: Budget) -> Estimate
         seconds=budget.elapsed,
         title=model.title,
         warnings=(f"{budget.stop_cause}, before there was an estimate",),
-    ).including(provenance(options))
+    ).including(provenance(model, options))
 
 
 def full_estimate(run: Run, status: str) -> Estimate:
@@ -159,14 +158,15 @@ def _marked_as_far(bound: Bound) -> Bound:
     return dataclasses.replace(bound, note=f"{bound.note}; {remark}" if bound.note else remark)
 
 
-def provenance(options: Options) -> Findings:
-    """What it takes to repeat the run. The workers are left out, since they change nothing."""
-    given: dict[str, Any] = {
-        name: value for name, value in vars(options).items() if value is not None and name != "n_jobs"
-    }
-    versions = {"mcsim": __version__, "python": platform.python_version(), "machine": platform.machine()}
-    versions |= {module.__name__: module.__version__ for module in (np, scipy, numba)}
-    return Findings(details={"options": given, "versions": versions})
+def provenance(model: Model, options: Options) -> Findings:
+    """What it takes to repeat the run, and what was read for it. The workers are left out, as they change nothing."""
+    given = {name: value for name, value in vars(options).items() if value is not None and name != "n_jobs"}
+    return model.data_findings + Findings(details={"options": given, "versions": versions()})
+
+
+def versions() -> dict[str, str]:
+    own = {"mcsim": __version__, "python": platform.python_version(), "machine": platform.machine()}
+    return own | {module.__name__: module.__version__ for module in (np, scipy, numba)}
 
 
 def _warnings(result: Estimate, options: Options) -> tuple[str, ...]:

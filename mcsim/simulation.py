@@ -81,7 +81,7 @@ def _plain(model: Model, options: Options, budget: Budget) -> Estimate:
     if planned is None:
         return unknown_estimate(model, options, budget)
     if isinstance(planned, Estimate):
-        return planned.including(provenance(options))
+        return planned.including(provenance(model, options))
     run = _new_run(planned, budget)
     return _result(run, run.finish())
 
@@ -106,7 +106,7 @@ def _with_checkpoint(model: Model, options: Options, budget: Budget, checkpoint:
         return checkpoint.estimate_so_far(budget) or unknown_estimate(model, options, budget)
 
     def save_headline(status: str) -> None:
-        checkpoint.save(run, timed(headline_estimate(run, status).including(provenance(options))))
+        checkpoint.save(run, timed(headline_estimate(run, status).including(provenance(model, options))))
 
     status = run.finish(lambda: save_headline("interrupted") if checkpoint.due() else None)
     if not run.state.shards:
@@ -139,4 +139,4 @@ def _result(run: Run, status: str) -> Estimate:
 
         result = add_data_uncertainty(model, result, run.options, budget)
     status = "interrupted" if budget.interrupted else result.status
-    return dataclasses.replace(result.including(provenance(run.options)), status=status, seconds=budget.elapsed)
+    return dataclasses.replace(result.including(provenance(model, run.options)), status=status, seconds=budget.elapsed)

@@ -140,3 +140,13 @@ def test_progress_bar(capsys, monkeypatch):
 def test_bad_options(options):
     with pytest.raises(ModelError, match=next(iter(options))):
         crude(**options)
+
+
+def test_every_result_says_what_was_read(tmp_path):
+    (tmp_path / "loads.csv").write_text("load\n1.2\n0.7\n1.9\n1.1\n1.4\n0.9\n")
+    load = mcsim.Fitted("normal", file=tmp_path / "loads.csv")
+    model = LimitState("R - S", {"R": 2.0, "S": load})
+    for result in crude(model, samples=1000), mcsim.simulate(model, method="form"), mcsim.sweep(model, "R", [2]):
+        (read,) = json.loads(result.to_json())["data_read"]
+        assert (read["columns"], read["first_row"], read["last_row"], read["count"]) == (["load"], 2, 7, 6)
+        assert "rows 2 to 7" in str(result)

@@ -91,8 +91,7 @@ def add_data_uncertainty(model: Model, estimate: Estimate, options: Options, bud
         notes = (f"The interval above is simulation error only; {', '.join(kinds)}.", *str(found).splitlines())
         return estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
 
-    of_fits = tuple(f"{name}: {note}" for name, law in variables.items() for note in law.warnings)
-    return budget.extended(estimate.including(Findings(warnings=of_fits)), "what the data leave unknown", with_study)
+    return budget.extended(estimate, "what the data leave unknown", with_study)
 
 
 def settled(model: Model) -> Model:

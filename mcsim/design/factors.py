@@ -13,7 +13,7 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.design.crossing import Crossing, Search
-from mcsim.design.parameters import Parameter, data_warnings, for_searching, parameter_of, varied
+from mcsim.design.parameters import Parameter, for_searching, parameter_of, varied
 from mcsim.design.results import Result, agrees, distinct, verdict
 from mcsim.design.runs import Runs, Target
 from mcsim.design.sizing import line_of
@@ -125,7 +125,7 @@ def load_factors(
         target_pf=target.pf,
         target_beta=target.beta,
         verified=all(each.verified for each in results.values()),
-        warnings=distinct([*warnings, *nominals.warnings, *data_warnings(model)]),
+        warnings=distinct([*warnings, *nominals.warnings, *model.data_findings.warnings]),
         **runs.record(model),
     )
 

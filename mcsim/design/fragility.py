@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from mcsim.design.parameters import data_warnings, for_searching, parameter_of, varied
+from mcsim.design.parameters import for_searching, parameter_of, varied
 from mcsim.design.results import Result
 from mcsim.design.runs import Runs
 from mcsim.errors import ModelError, brief, number
@@ -105,4 +105,4 @@ def _warnings(model: Model, name: str, points: tuple[float, ...], estimates: lis
     ]
     if len(set(points)) > 1 and len({each.pf for each in estimates}) == 1 and 0 < estimates[0].pf < 1:
         warnings.append(f"pf is the same at every point: does the model use {name}?")
-    return (*warnings, *data_warnings(model))
+    return (*warnings, *model.data_findings.warnings)

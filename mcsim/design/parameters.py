@@ -155,12 +155,6 @@ def _changed(holder: Any, changes: Mapping[tuple[str, ...], Any]) -> Any:
     return {**holder, **new} if isinstance(holder, Mapping) else dataclasses.replace(holder, **new)
 
 
-def data_warnings(model: Model) -> list[str]:
-    """What the fits behind the model's variables warn of."""
-    laws = model.joint.distributions
-    return [f"{name}: {note}" for name, law in laws.items() for note in getattr(law, "warnings", ())]
-
-
 def for_searching(model: Model) -> Model:
     """The model without its ties to data, whose uncertainty each run would otherwise work out."""
     if not any(law.from_data for law in model.joint.distributions.values()):

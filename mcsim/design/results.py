@@ -8,12 +8,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcsim.design.runs import index_error
 from mcsim.errors import ModelError
 from mcsim.statistics.estimate import Estimate, plain
 from mcsim.statistics.summary import aligned, printable
+
+if TYPE_CHECKING:
+    from mcsim.files.table import Reading
 
 #: In standard errors: a fresh run agrees within the first (999 times in 1,000), and refutes beyond the second.
 _AGREES, _REFUTES = 3.3, 5.5
@@ -27,6 +30,7 @@ class Result(ABC):
     seconds: float = field(compare=False)
     title: str = ""
     warnings: tuple[str, ...] = ()
+    data_read: tuple[Reading, ...] = ()
 
     @abstractmethod
     def _sections(self) -> list[list[str]]: ...
@@ -49,7 +53,7 @@ class Result(ABC):
 
     def __str__(self) -> str:
         work = f"{self.evaluations:,} evaluations, seed {self.seed}, {self.seconds:.2f} s"
-        sections = [[self.title] * bool(self.title), *self._sections(), [work]]
+        sections = [[self.title] * bool(self.title), *self._sections(), [*map(str, self.data_read), work]]
         return "\n\n".join("\n".join(map(printable, section)) for section in sections if section)
 
     def __repr__(self) -> str:

@@ -189,6 +189,7 @@ class Runs:
     def record(self, model: Model) -> dict[str, Any]:
         """The fields that all results have."""
         own = {"confidence": self.options.confidence, "seed": self.options.seed, "title": model.title}
+        own["data_read"] = model.data_read
         return own | {"evaluations": self.evaluations, "seconds": self._budget.elapsed}
 
 

@@ -215,9 +215,9 @@ class Model(ABC):
 
     @property
     def data_findings(self) -> Findings:
-        """What every result says of the model's data: what was read, and any breaks in its records."""
-        processes = getattr(self, "processes", {})
-        warnings = [f"{name}: {note}" for name, each in processes.items() for note in getattr(each, "warnings", ())]
+        """What every result says of the model's data: what was read, and what its fits and records warn of."""
+        parts = {**self.joint.distributions, **getattr(self, "processes", {})}
+        warnings = [f"{name}: {note}" for name, each in parts.items() for note in getattr(each, "warnings", ())]
         details = {"data_read": [each.to_dict() for each in self.data_read]} if self.data_read else {}
         return Findings(details=details, notes=tuple(map(str, self.data_read)), warnings=tuple(warnings))
 

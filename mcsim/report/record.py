@@ -146,10 +146,9 @@ def record_part(subject: Subject) -> Html:
 
 
 def _current_versions() -> Mapping[str, str]:
-    from mcsim.outcome import provenance
-    from mcsim.runner.options import Options
+    from mcsim.outcome import versions
 
-    return provenance(Options()).details["versions"]
+    return versions()
 
 
 def _digest(path: str) -> list[tuple[str, str]]:
