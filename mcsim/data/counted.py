@@ -10,7 +10,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.data.samples import as_sample
-from mcsim.errors import ModelError
+from mcsim.errors import ModelError, at_most
 from mcsim.heartbeat import heartbeat
 
 MAX_VALUES, MAX_COUNT = 10_000_000, 1e12
@@ -24,11 +24,9 @@ class Counted:
 
     def __init__(self, values: Any, weights: Any = None) -> None:
         self.values = as_sample("values", values, 0)
-        if len(self.values) > MAX_VALUES:
-            raise ModelError(
-                f"a fit takes up to {MAX_VALUES:,} values, not {len(self.values):,}: "
-                "count them in classes, and give the counts as weights"
-            )
+        at_most(
+            MAX_VALUES, len(self.values), "values in a fit", "count them in classes, and give the counts as weights"
+        )
         self.weights: Floats | None = None
         self.size = len(self.values)
         if weights is not None:
@@ -111,8 +109,7 @@ def _checked_counts(weights: Any, length: int) -> Floats:
         raise ModelError(f"there are {len(counts):,} weights for {length:,} values")
     if np.any(counts < 0):
         raise ModelError(f"weights are counts, and cannot be negative as {counts.min():g} is")
-    if counts.sum() > MAX_COUNT:
-        raise ModelError(f"weights are counts, and may sum to {MAX_COUNT:g}, not {counts.sum():g}")
+    at_most(MAX_COUNT, counts.sum(), "observations in the weights")
     if not np.allclose(counts, counts.round(), rtol=1e-12, atol=1e-9):
         raise ModelError(
             "weights must be whole counts. Shares and percentages do not tell how many values were observed, on "

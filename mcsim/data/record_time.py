@@ -135,4 +135,4 @@ def signs_of_several_series(when: np.ndarray) -> str:
 
 def several_series(sign: str) -> str:
     """The warning for it."""
-    return f"{sign}: if these are several stations or series, they were merged, so fit each by itself"
+    return f"{sign}: if these are several stations or series, they were merged. Fit each by itself, as with --rows A:B"

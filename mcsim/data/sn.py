@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, ndtri
 from mcsim.arrays import origin, refuse_masked
 from mcsim.data.likelihood import Peak
 from mcsim.data.samples import as_sample, with_readings
-from mcsim.errors import ModelError, brief, fraction, positive
+from mcsim.errors import ModelError, at_most, brief, fraction, positive
 from mcsim.files.table import Reading
 from mcsim.statistics.estimate import plain
 
@@ -89,8 +89,7 @@ def fit_sn(stresses: Any, cycles: Any, runouts: Any = None, *, confidence: float
     stresses, cycles = as_sample("stresses", stresses, 3, "an S-N line"), as_sample("cycles", cycles)
     if len(stresses) != len(cycles):
         raise ModelError(f"there are {len(stresses)} stresses but {len(cycles)} counts of cycles")
-    if len(cycles) > MAX_TESTS:
-        raise ModelError(f"an S-N line takes up to {MAX_TESTS:,} tests, not {len(cycles):,}")
+    at_most(MAX_TESTS, len(cycles), "tests in an S-N fit")
     positive("each stress", stresses.min())
     positive("each count of cycles", cycles.min())
     stopped = _flags(runouts, cycles)

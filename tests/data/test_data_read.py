@@ -12,6 +12,7 @@ from mcsim.cli.main import main
 from mcsim.models.fingerprint import fingerprint
 
 LOADS = np.random.default_rng(1).gumbel(10, 2, 30).round(2)
+YEARS = 1990 + np.arange(30)
 TEXT = "time,load,life\n" + "".join(f"{t},{x},{1e9 / (t + 1) ** 3:.0f}\n" for t, x in enumerate(LOADS))
 FILE = 'file = "data.csv", column = "load"'
 STRENGTH = '[variables]\nR = { dist = "normal", mean = 15, std = 2 }\n'
@@ -34,6 +35,24 @@ def test_a_model_and_its_copies_know_what_was_read(loaded, text):
         assert dataclasses.replace(copy).data_read == (read,)
     moved = loaded("# a remark\n" + TEXT, text)
     assert moved.data_read != model.data_read and fingerprint(moved) == fingerprint(model)
+
+
+@pytest.mark.parametrize(("model", "method"), [("empirical", "crude"), ("fitted", "form")])
+def test_a_run_says_what_was_read(loaded, model, method):
+    model = loaded(TEXT, MODELS[model])
+    result = mcsim.simulate(model, method=method, seed=1, **({"samples": 1000} if method == "crude" else {}))
+    assert result.to_dict()["data_read"] == [model.data_read[0].to_dict()]
+    assert str(model.data_read[0]) in str(result)
+
+
+def test_results_in_python_say_what_was_read(saved):
+    loads = mcsim.read_column(saved(TEXT), "load")
+    maxima = mcsim.annual_maxima(loads, YEARS).maxima
+    results = [mcsim.fit(maxima, "normal"), mcsim.fit_peaks(loads, 10, years=5, dist="exponential")]
+    results += [mcsim.rainflow(loads), mcsim.update_strength(loads, "normal"), mcsim.pf_from_data(LOADS, loads)]
+    assert [[read.count for read in result.data_read] for result in results] == [[30]] * 5
+    assert mcsim.fit(loads[:10], "normal").data_read == mcsim.fit(2 * loads, "normal").data_read == ()
+    assert type(loads.max()) is np.float64
 
 
 def test_a_variable_that_is_replaced_takes_its_reading_along(loaded):
@@ -69,7 +88,6 @@ def test_breaks_in_a_history_are_named(saved, loaded, capsys):
     assert loaded(TEXT, MODELS["record"]).data_findings.warnings == ()
 
 
-YEARS = 1990 + np.arange(30)
 TAKERS = {
     "Empirical": mcsim.Empirical,
     "Empirical weights": lambda x: mcsim.Empirical(LOADS, x),

@@ -23,11 +23,11 @@ def peaks(values, dates, threshold=4, **options):
 
 
 def test_annual_minima_have_their_levels_in_the_lower_tail(fitted, saved, capsys):
-    for more in ([], ["--annual", "--time", "year"]):
-        result = fitted("annual_minima.csv", "--dist", "gumbel_min", "--column", "tmin", "--return-periods", 50, *more)
+    for more in ([], ["--annual"]):
+        result = fitted("annual_minima.csv", "--dist", "gumbel_min", "--return-periods", 50, *more)
         (level,) = result["return_levels"]
         assert (result["tail"], level["tail"], level["level"]) == ("lower", "lower", pytest.approx(-15.00, abs=0.005))
-    main(["fit", saved("annual_minima.csv"), "--dist", "gumbel_min", "--column", "tmin"])
+    main(["fit", saved("annual_minima.csv"), "--dist", "gumbel_min"])
     assert "level in the lower tail" in capsys.readouterr().out
 
 

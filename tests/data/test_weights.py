@@ -74,9 +74,9 @@ def test_a_long_sample_is_summed_by_quadrature_without_loss(dist, monkeypatch):
 
 def test_too_many_values_are_refused(monkeypatch):
     monkeypatch.setattr(counted, "MAX_VALUES", 10)
-    with pytest.raises(mcsim.ModelError, match="up to 10 values, not 15"):
+    with pytest.raises(mcsim.ModelError, match="too many values in a fit: 15"):
         mcsim.fit(SPEEDS, "normal")
-    with pytest.raises(mcsim.ModelError, match="up to 100,000 tests"):
+    with pytest.raises(mcsim.ModelError, match="too many tests"):
         mcsim.fit_sn(np.ones(100_001), np.ones(100_001))
 
 
