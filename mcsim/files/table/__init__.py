@@ -10,10 +10,10 @@ import numpy as np
 
 from mcsim.arrays import with_origin
 from mcsim.errors import ModelError, located, unknown, whole
-from mcsim.files.table.dates import is_newest_first, is_steady, part_of, time_columns, to_times
+from mcsim.files.table.dates import is_newest_first, part_of, time_columns, to_times
 from mcsim.files.table.formats import open_source
 from mcsim.files.table.gather import ANOTHER_TABLE, Gathering, Source
-from mcsim.files.table.layout import Layout, bare_name
+from mcsim.files.table.layout import Layout, bare_name, is_steady
 from mcsim.files.table.settings import TABLE_KEYS as TABLE_KEYS
 from mcsim.files.table.settings import Settings, option
 from mcsim.files.text import CODE_PAGES, open_regular
@@ -124,7 +124,7 @@ class Table:
         listed = f"The columns are {', '.join(known[:100])}"
         if column is None:
             numeric = [index for index, kind in enumerate(self.kinds) if kind == "number" and index not in besides]
-            times = [*self.time_columns(), *([0] if is_steady(self._layout, 0) else [])] if len(numeric) > 1 else []
+            times = self.time_columns() + ([0] if is_steady(self._layout.sample, 0) else []) if numeric[1:] else []
             if len(numeric := [index for index in numeric if index not in times]) == 1:
                 return numeric[0]
             advice = f"say which column to read, such as {option('column', known[[-1, *numeric][-1]])}"

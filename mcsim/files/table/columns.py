@@ -1,4 +1,4 @@
-"""Columns of numbers, dates and text, parsed block by block. A gap becomes NaN, and a missing value infinity."""
+"""Columns of numbers, dates and text, parsed block by block. A gap is NaN or NaT; a missing number, infinity."""
 
 import re
 import warnings
@@ -18,8 +18,6 @@ _HUGE = 1e20  # netCDF, GRIB and instruments fill with 1e20, 9.97e36, 9.9e37 and
 
 
 class TextColumn:
-    """Collects one column as text. An empty cell is a value here, not a gap."""
-
     form = "text"  # How the next block may be parsed in bulk.
 
     def __init__(self, label: str, settings: Settings, separator: str) -> None:
@@ -65,11 +63,9 @@ class DateColumn(TextColumn):
 
 
 class NumberColumn(TextColumn):
-    """Its `form` is its decimal mark, or "whole" until that is known."""
-
     def __init__(self, label: str, settings: Settings, separator: str) -> None:
         super().__init__(label, settings, separator)
-        self.form = settings.decimal or "whole"
+        self.form = settings.decimal or "whole"  # The decimal mark, once it is known.
         self._grouped: list[tuple[float, int, str]] = []  # The cells such as 3.830 that were read as thousands.
 
     def add_cells(self, cells: list[Cell], rows: list[Row]) -> None:
@@ -129,7 +125,7 @@ def proven_decimal(cells: list[Cell]) -> str | None:
 def suspected_codes(values: np.ndarray, keep: tuple[float, ...]) -> list[float]:
     """The customary codes for "missing" among `values` that do not belong with the rest."""
     is_code = (_CODES.take(np.searchsorted(_CODES, values), mode="clip") == values) | (np.abs(values) >= _HUGE)
-    is_code &= ~np.isin(values, keep)
+    is_code[is_code] = ~np.isin(values[is_code], keep)
     (codes, counts), rest = np.unique(values[is_code], return_counts=True), values[~is_code]
     if len(codes) == 0 or len(rest) == 0:
         return codes.tolist() if len(codes) < 3 else []
@@ -141,7 +137,7 @@ def suspected_codes(values: np.ndarray, keep: tuple[float, ...]) -> list[float]:
 
 def _is_out_of_place(code: float, count: int, rest: np.ndarray) -> bool:
     """Whether a code lies apart from the other values, or occurs far more often than its neighbours explain."""
-    low, high, wholes = rest.min(), rest.max(), np.count_nonzero(rest % 1 == 0)
+    low, high, wholes = rest.min(), rest.max(), np.count_nonzero(rest == np.rint(rest))
     distance, near = max(low - code, code - high), rest[np.abs(rest - code) < 0.1 * abs(code)]
     # Among a few whole numbers, one 99 is a plausible value unless it lies far out.
     margin = max((1 if count == 1 and wholes == len(rest) < 100 else 0.25) * (high - low), 0.1 * abs(code))

@@ -9,10 +9,10 @@ import numpy as np
 
 from mcsim.errors import ModelError
 from mcsim.files.table.cells import DATE, MONTHS, VALUES, cell_at, to_number
-from mcsim.files.table.layout import TIME_NAME, Layout, bare_name
+from mcsim.files.table.layout import TIME_NAME, Layout, bare_name, is_steady
 from mcsim.files.table.settings import option
 
-_EPOCH = np.datetime64("1970-01-01", "us")
+_EPOCH, _HHMM = np.datetime64("1970-01-01", "us"), ("hhmm", "hrmn")
 _PARTS = {  # The names of each part of a date, and its greatest value.
     "year": ("yy|yyyy|yr|year|jahr|an|ann[ée]e|a[ñn]n?o|jaar|[åa]r|vuosi|rok", 9999),
     "month": ("mm|mo|mon|month|monat|mois|m[eê]s|mese|maand|m[åaá]n[aeu][dð](ur)?|kk|kuukausi|miesi[ąa]c", 12),
@@ -34,8 +34,9 @@ def time_columns(layout: Layout) -> dict[str, int]:
     clock = parts.pop("clock", None)
     for part, (pattern, most) in list(_PARTS.items())[3 if parts else 0 :]:
         for index in (at for at, name in enumerate(names) if re.fullmatch(pattern, name) and at not in parts.values()):
-            values, top = _sample(layout, index), 2400 if names[index] in ("hhmm", "hrmn") else most
-            if np.sum((values >= 0) & (values <= top) & ((values % 1 == 0) | (most == 60))) > 0.8 * len(values):
+            cells, top = [cell_at(row[1], index) for row in layout.sample], 2400 if names[index] in _HHMM else most
+            values = [value for cell in cells if (value := month_number(str(cell)) or to_number(cell)) is not None]
+            if sum(0 <= value <= top and (value % 1 == 0 or part == "second") for value in values) > 0.8 * len(values):
                 parts.setdefault(part, index)
         if part not in parts and part != "month":
             break
@@ -45,9 +46,10 @@ def time_columns(layout: Layout) -> dict[str, int]:
         return parts
     for index, match in enumerate(map(TIME_NAME.fullmatch, names)):
         # A column "T" may as well hold a temperature, a period or a thickness, and "tmin" is seldom minutes.
-        if match and layout.kinds[index] == "number" and (not match["short"] or is_steady(layout, index, match[0])):
+        is_time = match and (not match["short"] or is_steady(layout.sample, index, evenly=match[0] == "tmin"))
+        if is_time and layout.kinds[index] == "number":
             return {"time": index}
-    is_first = len(names) > 1 and not any(names) and is_steady(layout, 0)
+    is_first = len(names) > 1 and not any(names) and is_steady(layout.sample, 0)
     return {"time": parts.get("year", 0)} if parts or is_first else {}
 
 
@@ -60,19 +62,6 @@ def part_of(layout: Layout, index: int) -> str:
     earliest = 1850 if len(texts[0]) == 10 else 1600  # Unix time has ten digits too, but starts lower until 2028.
     is_id = len(set(texts)) == 1 and not re.search("dat|day|tag|md", bare_name(layout.names[index]))
     return "date" if not is_id and np.mean((earliest < years) & (years < 2400)) > 0.8 else "time"
-
-
-def _sample(layout: Layout, index: int) -> np.ndarray:
-    values = (month_number(str(cell := cell_at(cells, index))) or to_number(cell) for _, cells in layout.sample)
-    return np.array([value for value in values if value is not None and abs(value) < 1e100])
-
-
-def is_steady(layout: Layout, index: int, name: str = "tmin") -> bool:
-    """Whether a column begins by rising in even steps, a few faults aside; or, if named, by keeping one direction."""
-    steps = np.diff(_sample(layout, index))
-    usual = np.median(steps) if len(steps) > 1 else 0
-    is_even = usual > 0 and np.mean(np.abs(steps - usual) < 0.05 * usual) >= 0.8
-    return bool(is_even or (name != "tmin" and len(steps) > 5 and np.all(steps * usual > 0)))
 
 
 @lru_cache(maxsize=256)

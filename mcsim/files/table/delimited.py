@@ -154,7 +154,6 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _comma_or_decimal(filled: list[str], decimal: str | None) -> str:
-    """The separator of a file whose commas might all be decimal marks."""
     start = next((place for place, line in enumerate(filled) if re.search(r"\d,\d", line)), 0)
     while start and kind_of(filled[start - 1]) == "number":
         start -= 1

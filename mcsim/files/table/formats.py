@@ -25,7 +25,7 @@ _PACKED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _NOT_READ = {rb"MATLAB \d": "MATLAB", rb"\x89HDF": "HDF5 (or NetCDF-4)", rb"CDF[\1\2\5]": "NetCDF", rb"TDS[mh]": "TDMS"}
 _NOT_READ |= {rb"%PDF": "PDF", rb"7z\xbc\xaf": "7z", rb"Rar!": "RAR", rb"(?s).{257}ustar": "tar"}
 # The fourth line of a PEER record: "NPTS= 40, DT= .005 SEC" or, in older files, "40 .005 NPTS, DT".
-_PEER = re.compile(rb"(?i)(?:.*\n){2} *(\w*).*\n(?=.*NPTS)[ NPTS=]*(\d+)[ ,][ ,DT=]*(\d*\.\d+(?:E-\d+)?)")
+_PEER = re.compile(rb"(?i)(?:.*+\n){2} *+(\w*+).*+\n(?=.*NPTS)[ NPTS=]*(\d+)[ ,][ ,DT=]*(\d*\.\d+(?:E-\d+)?)")
 _PEER_VALUE = re.compile(r"[-+]?\d*\.\d+(?:[eE][-+]?\d\d(?:\d(?![.\d]))?)?")  # Fields may run together.
 _UNSAVED_FORMULA = re.compile(rb'(?: t="n")?(?<!"str")><f\b[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
 _XLSX_CELL = re.compile(rb' r="([A-Z]+)(\d+)"[^>/]*>')
@@ -50,8 +50,7 @@ def open_source(stream: BinaryIO, settings: Settings, stack: ExitStack, depth: i
     settings.refuse("a file of one table", "sheet")
     if start.startswith((b"\x93NUMPY", b"PAR1\x15")):
         return _Arrays(_columns(stream, start.startswith(b"PAR1")), settings)
-    header = _PEER.match(start[:1000])
-    return _ground_motion(stream, header, settings) if header else Text(stream, start, settings)
+    return _ground_motion(stream, peer, settings) if (peer := _PEER.match(start)) else Text(stream, start, settings)
 
 
 @contextmanager

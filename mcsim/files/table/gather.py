@@ -66,9 +66,13 @@ class Gathering:
                 return
 
     def _sift(self, rows: list[Row]) -> Iterator[Row]:
-        comments = self._layout.comments
-        for row in (row for row in rows if filled_width(row[1]) and not (comments and is_comment(row[1][0]))):
-            if self._layout.standing(row[1]) != "data" and len(self._held) < 500:
+        for row in rows:
+            first = str(row[1][0]) if row[1] else ""
+            is_plain = first[:1].isdigit() and first[-1].isdigit() and self._layout.label_kind in VALUES  # For speed.
+            if not is_plain and (not filled_width(row[1]) or (self._layout.comments and is_comment(first))):
+                continue
+            joins = self._held and kind_of(first) == "code" != self._layout.label_kind  # As "2s" below "Mean" does.
+            if not is_plain and (joins or self._layout.standing(row[1]) != "data") and len(self._held) < 500:
                 self._held.append(row)
                 continue
             yield from self._release(row[1]) if self._held else ()
@@ -122,7 +126,7 @@ class Gathering:
             codes = suspected_codes(values[at][~gaps & ~dropped], self._settings.keep) if is_searched else []
             faults += [(gaps, at, None), *(((values[at] == code) & ~dropped, at, code) for code in codes)]
         for where, at, code in sorted((fault for fault in faults if fault[0].any()), key=lambda f: f[0].argmax()):
-            left_out[self._skipped(rows[where], self._layout.label(at), code)] = rows[where & ~dropped]
+            left_out[self._stop_or_skip(rows[where], self._layout.label(at), code)] = rows[where & ~dropped]
             dropped |= where
         if dropped.all():
             raise ModelError(f"{self._layout.label(next(iter(values)))} has no values")
@@ -141,8 +145,7 @@ class Gathering:
         found["above the table"] = [row for row in above if row not in found["settings"]]
         return {reason: np.sort([number for number, _ in rows]) for reason, rows in found.items()}
 
-    def _skipped(self, rows: np.ndarray, label: str, code: float | None) -> str:
-        """Stop at gaps or at a suspected code, or say why they are skipped."""
+    def _stop_or_skip(self, rows: np.ndarray, label: str, code: float | None) -> str:
         shown = int(code) if code and code % 1 == 0 and abs(code) < 1e15 else code
         if self._settings.gaps == "skip":
             what = "no value" if code is None else f"the missing-value code {shown}"
@@ -188,7 +191,9 @@ class Gathering:
             is_parted = last[place][0] > numbers[stop - 1] + 1 and (place + 1 < len(last) or not is_value(label))
             if (is_new or is_parted) and self._sums_up(last[place:], values[:stop], 0.3 if is_odd else 0.01):
                 return [last[place:]]
-            if is_new and is_parted and numbers[stop - 1] - numbers[0] < stop and _REPEATED not in self.unlike:
+            is_run = is_odd and all(self._label(row) == "" and "word" in map(kind_of, row[1]) for row in last[place:])
+            is_whole = numbers[stop - 1] - numbers[0] < stop and _REPEATED not in self.unlike  # It has no other break.
+            if is_new and (is_parted or is_run) and is_whole:
                 doubtful = [last[place:]]
         return doubtful
 

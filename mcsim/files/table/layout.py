@@ -5,7 +5,10 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise, zip_longest
+
+import numpy as np
 
 from mcsim.errors import ModelError, brief
 from mcsim.files.table.cells import VALUES, Cell, Row, cell_at, filled_width, is_comment, is_value, kind_of, to_number
@@ -34,7 +37,7 @@ class Layout:
     last: int | str = ""  # The last row, if another table is seen to follow.
     above: list[Row] = field(default_factory=list)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(str(cell_at(self.headers[0][1] if self.headers else [], at)) for at in range(len(self.kinds)))
 
@@ -77,6 +80,15 @@ def bare_name(name: str) -> str:
     return _letters(re.sub(r"\([^()]*\)|\[[^][]*\]", "", unicodedata.normalize("NFKC", name)))
 
 
+def is_steady(rows: list[Row], index: int, evenly: bool = True) -> bool:
+    """Whether a column rises in even steps, a few faults aside; or, unless `evenly`, just keeps one direction."""
+    values = (to_number(cell_at(cells, index)) for _, cells in rows)
+    steps = np.diff([value for value in values if value is not None and abs(value) < 1e100])
+    usual = np.median(steps) if len(steps) > 1 else 0
+    is_even = usual > 0 and np.mean(np.abs(steps - usual) < 0.05 * usual) >= 0.8
+    return bool(is_even or (not evenly and len(steps) > 5 and np.all(steps * usual > 0)))
+
+
 def continues(before: list[Cell], after: list[Cell]) -> bool:
     """Whether the time or count in the first column goes on from one row to another of its shape."""
     is_alike = len(after) > 1 and is_value(after[0]) and list(map(kind_of, before)) == list(map(kind_of, after))
@@ -86,8 +98,8 @@ def continues(before: list[Cell], after: list[Cell]) -> bool:
 
 def new_names(before: Row, between: list[Row], after: list[Cell]) -> list[Cell] | None:
     """The names of a new table, if such a row of different words lies `between` two rows of values."""
-    width, goes_on = filled_width(after), continues(before[1], after)
-    is_closed = str(before[1][0]).endswith((":", "=")) or (width > 1 and kind_of(before[1][0]) == "number")
+    width, goes_on, has_numbers = filled_width(after), continues(before[1], after), "number" in map(kind_of, before[1])
+    is_closed = str(before[1][0]).endswith((":", "=")) or (width > 1 and is_value(before[1][0]) and has_numbers)
     for place, (number, cells) in enumerate(between, 1):
         words = [cell for cell in cells if cell != ""]
         is_wide = filled_width(cells) == width if goes_on else filled_width(cells) >= max(min(2, width), width - 1)
@@ -132,7 +144,7 @@ def _with_data(rows: list[Row], settings: Settings) -> Layout:
     indent = {number: next(at for at, cell in enumerate(cells) if cell != "") for number, cells in valued}
     # Settings and summaries are labelled with words, so rows that begin with a value speak for the table.
     plain = [row for row in valued if is_value(row[1][indent[row[0]]]) and "number" in map(kind_of, row[1])]
-    typical = plain if len(plain) > max(2, len(valued) / 4) else valued
+    typical = plain if len(plain) > max(2, len(valued) / 4) or (plain[4:] and plain[-5:] == valued[-5:]) else valued
     typical = typical[len(typical) // 3 :][:200]
     kinds, key = column_kinds(typical), min(indent[number] for number, _ in typical)
     label_kind = Counter(kind_of(cell_at(cells, key)) for _, cells in typical).most_common(1)[0][0]
@@ -149,21 +161,21 @@ def _with_data(rows: list[Row], settings: Settings) -> Layout:
 
 def _leads_data(rows: list[Row], at: int, layout: Layout, settings: Settings) -> bool:
     standing, (number, cells), text = layout.standing(rows[at][1]), rows[at], "".join(map(str, rows[at][1]))
-    if standing == "labelled":  # One named specimen may lead a few numbered ones, if its value lies among theirs.
+    if standing == "labelled":  # One named specimen may lead a few numbered ones, if like them and not their mean.
         value, *below = (to_number(others[-1]) or 0.0 for _, others in rows[at:])
-        is_short = at > 0 and 0 < len(below) < 200 and not TIME_NAME.fullmatch(bare_name(str(rows[at - 1][1][0])))
+        is_short = at > 0 and len(below) < 200 and not TIME_NAME.fullmatch(bare_name(str(rows[at - 1][1][0])))
         is_first = is_short and layout.standing(rows[at - 1][1]) == "note" and (layout.key > 0 or " " not in text)
-        is_like = is_first and 2 * min(below) - max(below) <= value <= 2 * max(below) - min(below)
-        return bool(is_like and re.fullmatch(r"\D*1(\.0)?|", str(rows[at + 1][1][0]))) or number == settings.rows[0] > 1
-    if standing == "note" or any(map(is_value, cells)):
-        return standing == "data"
+        is_like = is_first and 0.005 < abs(value - sum(below) / len(below)) / (max(below) - min(below) or 1) < 1.5
+        return bool(is_like and re.fullmatch(r"\D*1(\.0)?|", str(rows[at + 1][1][0]))) or settings.rows[0] == number > 1
+    if standing == "note" or any(map(is_value, cells)):  # A word above a time or count is a label, wherever it is.
+        words = [place for place, cell in enumerate(cells) if kind_of(cell) == "word"]
+        return standing == "data" and not any(is_steady(rows[at + 1 : at + 50], place) for place in words)
     may_be_names = at == 0 and settings.header is None and "code" in map(kind_of, cells) and "." not in text
     return bool(text.strip('-*="')) and not _UNIT.fullmatch(text) and not may_be_names
 
 
 def _add_headers(layout: Layout, top: int, settings: Settings, namer: Namer) -> None:
-    """Rank the rows between row `top` and the data by how well they could name the columns."""
-    ranked, units = [], set()
+    ranked, units = [], set()  # Each row between row `top` and the data, by how well it could name the columns.
     rows = [row for row in layout.above if row[0] > top and settings.header in (None, row[0])]
     for number, cells in reversed(rows):
         names = [f"{each:g}" if isinstance(each, float) else each for each in cells]
@@ -176,7 +188,8 @@ def _add_headers(layout: Layout, top: int, settings: Settings, namer: Namer) -> 
         is_setting = any(map(is_value, names)) and not {"word", "code"} & set(map(kind_of, names[1:]))
         is_channels = len(rows) == 1 and names and (len(named) > 2 or TIME_NAME.fullmatch(bare_name(names[0])))
         if settings.header or (named and not is_value(cells[0]) and (is_channels or not is_setting)):
-            rank = (number not in units, number + 1 in units and len(named) > 1, len(named), not is_comment(cells[0]))
+            words = sum(not name[0].isdigit() for name in named)
+            rank = (number not in units, number + 1 in units and words > 1, words, not is_comment(cells[0]))
             ranked.append((rank, number, list[Cell](names)))
     layout.headers = [(number, names) for _, number, names in sorted(ranked, reverse=True)[:8] if names]
     if settings.header and not layout.headers:
