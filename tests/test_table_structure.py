@@ -215,6 +215,8 @@ def test_long_tables(save):
 def test_rows(save):
     for rows, expected in [("3:5", FC[1:4]), ([3, 5], FC[1:4]), ("10:", FC[8:]), (":4", FC[:3]), ("1:99", FC)]:
         assert read_column(save(NUMBERED), "fc", rows=rows).tolist() == expected
+    assert read_column(TABLES / "summary_rows.csv", rows="2:14").tolist() == FC
+    assert read_column(save(NUMBERED + "\nspare,41.9\n"), rows="2:13").tolist() == [*FC, 41.9]
     for rows in ("5", "5:3", [0, 3], 7, "a:b", [1, 2, 3], "50:"):
         with pytest.raises(ModelError, match="rows"):
             read_column(save(NUMBERED), rows=rows)

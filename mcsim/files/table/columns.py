@@ -102,7 +102,7 @@ class NumberColumn(TextColumn):
     def _find_decimal(self, cells: list[Cell], rows: list[Row]) -> str:
         """The mark that this column proves, or else its neighbours, or else the separator suggests."""
         marked = [c for c in cells if isinstance(c, str) and ("." in c or "," in c) and kind_of(c) == "number"]
-        if proven := proven_decimal(marked + [cell for _, others in rows for cell in others]) if marked else "whole":
+        if proven := proven_decimal([*marked, *(cell for row in rows for cell in row[1])]) if marked else "whole":
             return proven
         if (has_comma := "," in marked[0]) == (self._separator == ";"):
             return "," if has_comma else "."

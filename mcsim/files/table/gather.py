@@ -159,16 +159,16 @@ class Gathering:
 
     def _summaries(self, values: np.ndarray) -> Iterator[Row]:
         """The rows that were parsed but prove not to be data, given the first wanted column."""
-        layout, (first, last), numbers, start = self._layout, self._settings.rows, self._rows, 0
+        layout, last, numbers, start = self._layout, self._settings.rows[1], self._rows, 0
         is_timed = layout.label_kind == "date" or TIME_NAME.fullmatch(bare_name(layout.names[layout.key]))
         for run in self._labelled + self._closing_run(values, numbers):
             (number, _), stop = run[0], int(np.searchsorted(numbers, run[0][0]))
             is_last, is_labelled = not self._last or run[-1][0] >= self._last[-1][0], run in self._labelled
-            if not stop or number == first or run[-1][0] == last:
-                continue  # These rows lead the data, or the user has named them.
+            if not stop:
+                continue  # These rows lead the data.
             are_words = sum(bool(re.search(r"[^\W\d]{2}|%", str(self._label(row)))) for row in run) > 1  # Not A, B, S7.
             is_apart = is_labelled and (is_timed or (is_last and (are_words or number > numbers[stop - 1] + 1)))
-            if is_apart or any(self._sums_up(run, values[since:stop], 0.3) for since in {0, start}):
+            if (is_apart and run[-1][0] != last) or any(self._sums_up(run, values[at:stop], 0.3) for at in {0, start}):
                 yield from run
             elif last == NO_END and (is_last or (layout.label_kind != "code" and not layout.key)):
                 without = option("rows", f"{numbers[0]}:{numbers[stop - 1]}") if is_last else "begin it with #"
