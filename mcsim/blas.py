@@ -1,8 +1,9 @@
-"""Keeps NumPy's linear algebra on one thread: the workers already fill the cores, and its sums then repeat."""
+"""Keeps linear algebra on one thread: the workers already fill the cores, and its sums then repeat."""
 
 from __future__ import annotations
 
 import functools
+import importlib
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +13,13 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _users: list[None] = []
 _limit = ExitStack()
-_controller = functools.cache(ThreadpoolController)
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    # A controller sees only the libraries that are loaded, and SciPy has a BLAS of its own.
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 @contextmanager

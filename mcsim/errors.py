@@ -8,11 +8,16 @@ import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from mcsim.terminal import printable
+
 _MOST_NAMES_LISTED = 24
 
 
 class ModelError(ValueError):
-    """Bad input: the message names the place and the cause."""
+    """Bad input: the message names the place and the cause. It is one line, and safe to print whatever names it quotes."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(printable(str(message)))
 
 
 @contextmanager

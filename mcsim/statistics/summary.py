@@ -7,13 +7,9 @@ from collections.abc import Sequence
 
 from mcsim.statistics.estimate import Bound, Estimate
 from mcsim.statistics.intervals import normal_quantile, samples_needed
+from mcsim.terminal import printable
 
 _MOST_MODES = 12
-
-
-def printable(text: str) -> str:
-    """A user's text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
