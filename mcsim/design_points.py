@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim.arrays import Floats
+from mcsim.pacing import paced
 
 #: Points (a column each) -> margins (a row a branch).
 Branches = Callable[[Floats], Floats]
@@ -50,11 +51,20 @@ def gradients(branches: Branches, u: Floats, branch: NDArray[np.intp]) -> Floats
     return _gradients(functools.partial(own_margins, branches), u, branch)
 
 
+def probes_around(u: Floats, step: float) -> Floats:
+    """Points of shape (dimension, columns of u, 2 dimension): a step forward along each axis, then one back."""
+    axes = np.arange(len(u))
+    probes = np.repeat(u[:, :, None], 2 * len(u), axis=2)
+    probes[axes, :, axes] += step
+    probes[axes, :, len(u) + axes] -= step
+    return probes
+
+
 def _gradients(margins: OwnMargins, u: Floats, searches: NDArray[np.intp]) -> Floats:
     dimension = len(u)
-    offsets = _DIFFERENCE * np.hstack([np.eye(dimension), -np.eye(dimension)])[:, None, :]
-    batch = max(_NUMBERS_AT_ONCE // offsets.size, 1)
-    parts = [margins(u[:, i : i + batch, None] + offsets, searches[i : i + batch]) for i in range(0, u.shape[1], batch)]
+    batch = max(_NUMBERS_AT_ONCE // (2 * dimension**2), 1)
+    batches = [slice(i, i + batch) for i in range(0, u.shape[1], batch)]
+    parts = [margins(probes_around(u[:, some], _DIFFERENCE), searches[some]) for some in paced(batches)]
     probes = np.concatenate(parts)
     return (probes[:, :dimension] - probes[:, dimension:]).T / (2 * _DIFFERENCE)
 

@@ -14,7 +14,7 @@ _MOST_NAMES_LISTED = 24
 
 
 class ModelError(ValueError):
-    """Bad input: the message names the place and the cause. It is one line, and safe to print whatever names it quotes."""
+    """Bad input: the message names the place and the cause. It is one line, and safe to print."""
 
     def __init__(self, message: object = "") -> None:
         super().__init__(printable(str(message)))

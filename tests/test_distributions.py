@@ -196,7 +196,7 @@ def test_newer_scipy_variables():
         (lambda: mcsim.SciPyLaw(stats.norm(0, -1)), "valid"),
         (lambda: Joint({"a": "b", "b": mcsim.Normal("a", 1)}), "a -> b -> a"),
         (lambda: Joint({"lambda": 1}), "reserved"),
-        (lambda: Joint({f"x{i}": 1 for i in range(2001)}), "2,000 variables"),
+        (lambda: Joint({f"x{i}": 1 for i in range(20_001)}), "20,001, and the limit is 20,000"),
     ],
 )
 def test_bad_parameters(make, message):

@@ -11,6 +11,7 @@ from mcsim.estimators.exploration import explore
 from mcsim.estimators.importance import COMMON_PF, NOTHING_FOUND, OUT_OF_RANGE, SMALLEST_PF, importance_sampler
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.subset import subset_sampler
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
@@ -69,6 +70,7 @@ def _choose(model: Model, options: Options, budget: Budget) -> tuple[Sampler, st
 
 def _crude_pilot(crude: Crude, budget: Budget, size: float) -> tuple[int, int]:
     """(failures, samples), stopping early once failure is plainly common."""
+    heartbeat("drawing pilot samples")
     stream = Stream(crude.options.seed, PILOT, 0)
     size = min(size, budget.max_evaluations / 10, max((crude.options.samples or math.inf) / 4, _LEAST_PILOT))
     failures = samples = 0

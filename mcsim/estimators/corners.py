@@ -12,9 +12,11 @@ from scipy import special
 from mcsim.arrays import Floats
 from mcsim.design_points import DesignPoint
 from mcsim.estimators.proposal import Jumps, Proposal, orthonormal
+from mcsim.heartbeat import heartbeat
 from mcsim.stream import Stream
 
 _MOST_COMBINATIONS = 3000
+_MOST_WORK = 2e10  # corners x dimension x (modes of a corner)^2
 # Failures lie about this far beyond each plane, with this standard deviation at most.
 _DEPTH, _SCATTER = 0.3, 0.8
 
@@ -22,7 +24,8 @@ _DEPTH, _SCATTER = 0.3, 0.8
 def corners(modes: list[DesignPoint], together: int) -> list[DesignPoint]:
     """For sets of `together` modes, the nearest point beyond all their tangent planes; nearest first."""
     modes = sorted(modes, key=lambda point: point.beta)
-    while math.comb(len(modes), together) > _MOST_COMBINATIONS:
+    most = min(_MOST_COMBINATIONS, _affordable(modes, together))
+    while math.comb(len(modes), together) > most:
         modes.pop()
     sets = [each for each in itertools.combinations(modes, together) if len({p.branch for p in each}) == together]
     found = [u for chosen in sets if (u := _corner(chosen)) is not None]
@@ -30,10 +33,16 @@ def corners(modes: list[DesignPoint], together: int) -> list[DesignPoint]:
     return sorted(points, key=lambda point: point.beta)
 
 
+def _affordable(modes: Sequence[DesignPoint], together: int) -> float:
+    """How many corners can be found in some seconds."""
+    return _MOST_WORK / (len(modes[0].u) * together**2) if modes else math.inf
+
+
 def _corner(modes: Sequence[DesignPoint]) -> Floats | None:
     """Least |u| with N u >= beta, through its dual, a non-negative least-squares problem (Lawson and Hanson)."""
     from scipy.optimize import nnls
 
+    heartbeat()
     matrix = np.array([np.append(point.normal, point.beta) for point in modes]).T
     target = np.eye(1, len(matrix), len(matrix) - 1)[0]
     try:
@@ -51,6 +60,8 @@ def all_corners(modes: list[DesignPoint], together: int, stream: Stream) -> Prop
     In the orthonormal directions nearest the modes' normals, a corner is a common shift plus a jump for each mode
     that fails. Both are measured on one likely corner for each mode.
     """
+    if len(modes) > _affordable(modes, together):
+        return None
     if (directions := orthonormal(np.array([point.normal for point in modes]))) is None:
         return None
     n, betas = len(modes), np.array([point.beta for point in modes])

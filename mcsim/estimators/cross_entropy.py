@@ -15,6 +15,7 @@ from mcsim.estimators.pilot import Pilot, Spent
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.scans import tails
 from mcsim.estimators.tilts import tilts
+from mcsim.heartbeat import heartbeat
 
 #: Shares of the defensive parts: the model's own law, a widened one, and every region alike whatever its weight.
 OWN_SHARE, _WIDE_SHARE, _EVEN_SHARE = 0.03, 0.05, 0.17
@@ -52,6 +53,7 @@ def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
     Then try tilted sums, the regions behind events and the tails of single variables, and adapt again with those
     that it lacks.
     """
+    heartbeat("fitting a sampling law to the failure regions")
     regions, anchors = _starts(pilot, found)
     fit, regions = _adapted(pilot, found, regions, anchors)
     with suppress(Spent):

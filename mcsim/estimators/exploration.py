@@ -16,12 +16,14 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import FARTHEST, DesignPoint, near_origin, own_margins, search
+from mcsim.design_points import FARTHEST, DesignPoint, near_origin, own_margins, probes_around, search
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend
 from mcsim.estimators.corners import all_corners, corners
 from mcsim.estimators.hidden import HiddenSearch
 from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent
 from mcsim.estimators.proposal import Proposal
+from mcsim.heartbeat import heartbeat
+from mcsim.pacing import paced
 
 _MOST_DESIGN_POINTS, _MOST_CORNERS = 2048, 256
 _BRANCHES_TOGETHER = 64
@@ -68,6 +70,7 @@ class Exploration:
 
 
 def explore(pilot: Pilot, *, tolerance: float = _ROUGH) -> Exploration:
+    heartbeat("searching for failure regions")
     found = Exploration()
     with suppress(Spent):
         points = _branch_points(pilot, found, tolerance)
@@ -117,7 +120,7 @@ def _branch_points(pilot: Pilot, found: Exploration, tolerance: float) -> list[D
         found.dropped = True
         return []
     start = near_origin(d)
-    probes = pilot.branches(start + 1e-3 * np.hstack([np.eye(d), -np.eye(d)]))
+    probes = pilot.branches(probes_around(start, 1e-3)[:, 0])
     with np.errstate(all="ignore"):
         gradient = (probes[:, :d] - probes[:, d:]).T / 2e-3
         slope = np.linalg.norm(gradient, axis=0)
@@ -181,8 +184,8 @@ def _add_distinct(kept: list[DesignPoint], points: list[DesignPoint]) -> None:
     u = np.array([point.u for point in kept + points])
     is_kept = np.arange(len(u)) < len(kept)
     squares = (u * u).sum(axis=-1)
-    for i, point in enumerate(points, len(kept)):
-        distances = squares[:i] - 2 * u[:i] @ point.u + squares[i]
+    for i, point in enumerate(paced(points), len(kept)):
+        distances = squares[:i] - 2 * (u[:i] @ point.u) + squares[i]
         if distances.min(where=is_kept[:i], initial=np.inf) > (_SAME_POINT if point.converged else 1.0) ** 2:
             is_kept[i] = True
             kept.append(point)

@@ -16,11 +16,12 @@ from mcsim.errors import ModelError
 from mcsim.estimators import importance
 from mcsim.estimators.exploration import PLANE_SLACK, Exploration, explore, leaders, pulled_in
 from mcsim.estimators.pilot import Pilot, Spent
-from mcsim.expressions.graph import linear, symbol
+from mcsim.expressions.graph import symbol, weighted_sum
 from mcsim.heartbeat import Stopped
 from mcsim.models.base import Model
 from mcsim.models.limit_state import LimitState
 from mcsim.models.mode_bounds import Planes
+from mcsim.pacing import paced
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
@@ -31,6 +32,7 @@ from mcsim.variables.common import Normal
 _CURVATURE_STEP = 0.02
 _MOST_CURVED_POINTS, _MOST_CURVED_DIMENSIONS = 32, 200
 _MOST_PRINTED = 6
+_MOST_DESCRIBED = 500_000  # design points x variables in the details; pf rests on all the points
 _PLANES_COV = 0.003
 
 
@@ -42,8 +44,8 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
     budget.pilot_evaluations += 1
     found = explore(pilot, tolerance=1e-6)
     points = _points(pilot, found)
-    rows = [_describe(model, point) for point in points]
-    betas, warnings = np.array([point.beta for point in points]), list(model.warnings)
+    rows = [_describe(model, point) for point in points[: _MOST_DESCRIBED // pilot.dimension]]
+    betas, warnings = np.array([point.beta for point in points]), [*model.joint.warnings, *model.warnings]
     if options.method == "sorm":
         warnings += _add_curvatures(pilot, points, rows, betas)
     status = "converged" if points and points[0].converged else "not_converged" if points else "no_design_point"
@@ -76,7 +78,7 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
         status="interrupted" if budget.interrupted else status,
         seconds=budget.elapsed,
         title=model.title,
-    ).including(Findings(details=details, notes=_table(rows), warnings=tuple(warnings)))
+    ).including(Findings(details=details, notes=_table(rows, len(points)), warnings=tuple(warnings)))
 
 
 def _lies_elsewhere(found: Exploration, points: list[DesignPoint], pf: float) -> bool:
@@ -106,10 +108,14 @@ def _points(pilot: Pilot, found: Exploration) -> list[DesignPoint]:
             nearest = pulled_in(pilot, leaders(found.strays, 1))[:, 0]
             points = [DesignPoint(nearest, nearest, -1, converged=False)]
     distinct: list[DesignPoint] = []
-    for point in sorted(points, key=lambda point: (not point.converged, float(point.u @ point.u))):
+    kept = np.empty((len(points), pilot.dimension))
+    squares = np.empty(len(points))
+    for point in paced(sorted(points, key=lambda point: (not point.converged, float(point.u @ point.u)))):
         if not point.converged and point.beta > 0:  # at a corner, the gradient belongs to one side only
             point = dataclasses.replace(point, normal=point.u / np.linalg.norm(point.u))
-        if all(np.linalg.norm(point.u - other.u) > 0.15 for other in distinct):
+        n = len(distinct)
+        kept[n], squares[n] = point.u, point.u @ point.u
+        if np.all(squares[:n] - 2 * (kept[:n] @ point.u) + squares[n] > 0.15**2):
             distinct.append(point)
     return sorted(distinct, key=lambda point: abs(point.beta))
 
@@ -126,7 +132,7 @@ def _system_pf(points: list[DesignPoint], betas: Floats, together: int, seed: in
         return upper
     variables = {f"x{i}": Normal(0, 1) for i in range(normals.shape[1])}
     inputs = [symbol(f"u[{name}]") for name in variables]
-    planes = {str(k): linear(beta, zip(-normals[k], inputs, strict=True)) for k, beta in enumerate(betas)}
+    planes = {str(k): weighted_sum(beta, -normals[k], inputs) for k, beta in enumerate(paced(betas))}
     options = Options(method="importance", target_cov=_PLANES_COV, max_seconds=20, seed=seed, sensitivities=False)
     budget = Budget(options)
     run = Run(importance.plan(LimitState(planes, variables, fail_count=together), options, budget), budget)
@@ -139,8 +145,8 @@ def _system_pf(points: list[DesignPoint], betas: Floats, together: int, seed: in
 def _describe(model: Model, point: DesignPoint) -> dict[str, Any]:
     joint = model.joint
     u, alpha = point.u[: joint.dimension], point.normal[: joint.dimension]
-    if joint.factor is not None:  # the gradient in the variables' own normal numbers, so that order does not matter
-        own = np.linalg.pinv(joint.factor).T @ alpha
+    if joint.unmixing is not None:  # the gradient in the variables' own normal numbers, so that order does not matter
+        own = joint.unmixing.T @ alpha
         alpha = own * np.linalg.norm(alpha) / (np.linalg.norm(own) or 1)
     return {
         "beta": point.beta,
@@ -199,11 +205,11 @@ def _curvatures(pilot: Pilot, point: DesignPoint) -> Floats:
     return np.linalg.eigvalsh(hessian) if np.isfinite(hessian).all() else np.full(count, np.nan)
 
 
-def _table(rows: list[dict[str, Any]]) -> tuple[str, ...]:
+def _table(rows: list[dict[str, Any]], count: int) -> tuple[str, ...]:
     lines = []
     for row in rows[:_MOST_PRINTED]:
         leading = sorted(row["importance"], key=row["importance"].get, reverse=True)[:4]
         parts = [f"{name} = {row['values'][name]:.5g} ({100 * row['importance'][name]:.0f} %)" for name in leading]
         lines.append((f"{row['beta']:.4f}", f"{row['pf']:.4e}", ", ".join(parts)))
-    more = [f"and {len(rows) - _MOST_PRINTED} more"] * (len(rows) > _MOST_PRINTED)
+    more = [f"and {count - _MOST_PRINTED} more"] if count > _MOST_PRINTED else []
     return (*aligned([("Index", "pf", "Design point (importance)"), *lines]), *more) if rows else ()

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
@@ -112,6 +113,7 @@ class Pilot:
                 raise Spent
             # A user's function may be slow, so its calls come in small lots with a look at the clock between.
             size = max(_FIRST_OPAQUE_CALL, budget.pilot_evaluations // 8) if self.model.opaque else u.shape[1]
+            heartbeat()
             lot = np.ascontiguousarray(u[:, start : start + size])
             parts.append(function(lot))
             budget.pilot_evaluations += lot.shape[1]

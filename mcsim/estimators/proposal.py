@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Flags, Floats, aligned_zeros
+from mcsim.heartbeat import heartbeat
 from mcsim.stream import Stream
 from mcsim_kernels.mixture import density_ratios, shift_columns
 
@@ -162,6 +163,7 @@ class Proposal:
 
     def _ratios(self, u: Floats, parts: Floats | None = None) -> Floats:
         """The mixture's density over the standard normal one. Each component's term goes to its row of `parts`."""
+        heartbeat()
         # The kernel skips zeros, and a matrix product is quicker where there are few.
         is_dense = self._entries > _MANY_ENTRIES
         is_dense[list(self.shapes)] = True

@@ -13,7 +13,9 @@ from scipy import special
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
 from mcsim.expressions.graph import Expr, evaluate, inputs_of, symbol
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
+from mcsim.pacing import paced
 from mcsim.statistics.estimate import Estimate, Findings
 from mcsim.statistics.summary import aligned
 from mcsim.variables.common import Exponential, Normal
@@ -36,6 +38,7 @@ def sensitivity_findings(model: Model, points: Floats, result: Estimate, may_eva
     """The findings for a tally's FAILED_POINTS, and the evaluations of the model that they took."""
     if len(points) < 2 or not points[0].sum() > 0:
         return Findings(), 0
+    heartbeat("finding the sensitivities")
     # One memory layout, so that the sums round alike after a checkpoint.
     failures = _Failures(model, np.ascontiguousarray(points), may_evaluate)
     if 1 / np.sum(failures.weights**2) < _LEAST_EFFECTIVE:
@@ -44,7 +47,7 @@ def sensitivity_findings(model: Model, points: Floats, result: Estimate, may_eva
     if model.random_loads is not None:
         names.append(model.random_loads)
     rows = []
-    for rank, i in enumerate(np.argsort(-importance, kind="stable")):
+    for rank, i in enumerate(paced(np.argsort(-importance, kind="stable"))):
         row: dict[str, Any] = {"name": names[i], "importance": importance[i]}
         for moment, found in failures.log_derivatives(i, cheap_only=rank >= _MOST_DIFFERENTIATED).items():
             row[f"d_{moment}"] = found and result.pf * found[0]
@@ -71,13 +74,12 @@ class _Failures:
         self.u, self.others = np.split(points[1:], [model.joint.dimension])
         factor = model.joint.factor
         #: The variables' own normal numbers, and the gradient of -log density with respect to them.
-        self.z, self.pull, self.unmix = self.u, self.u, None
+        self.z, self.pull, self.unmix = self.u, self.u, model.joint.unmixing
         self.evaluations = 0
         self._may_evaluate = may_evaluate and model.dimension == len(self.u)
         self._singular = factor is not None and np.diag(factor).min() <= 0
-        if factor is not None:
+        if factor is not None and self.unmix is not None:
             self.z = factor @ self.u
-            self.unmix = np.linalg.pinv(factor)
             self.pull = self.unmix.T @ self.u
 
     def importance(self, pf: float) -> Floats:

@@ -15,6 +15,7 @@ from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend, regrow
 from mcsim.estimators.importance import NOTHING_FOUND, cross_check, crude_instead
 from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent, undefined_as_failed
 from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
@@ -95,6 +96,7 @@ def subset_sampler(pilot: Pilot, options: Options, descent: Descent, thorough: b
 
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:
     pilot = Pilot(model, options, budget)
+    heartbeat("finding the levels of subset simulation")
     try:
         descent = descend(pilot, min(max(pilot.allowance // (20 * CHAIN_LENGTH), 4), 512), 2 * pilot.allowance)
     except Spent:

@@ -16,6 +16,8 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.trace import Call, with_globals
+from mcsim.heartbeat import heartbeat
+from mcsim.pacing import paced
 
 _NOMINAL_COSTS = {"numpy": 50.0, "numba": 50.0, "python": 25_000.0}
 
@@ -37,7 +39,7 @@ def values_at(user: Call, points: Floats) -> Floats:
     results = np.full(points.shape[1], np.nan)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for i, point in enumerate(points.T.tolist()):
+        for i, point in enumerate(paced(points.T.tolist())):
             try:
                 results[i] = user(point)
             except Exception:  # reported if sampling meets it
@@ -73,7 +75,7 @@ class BlackBox:
                 pass
         function = with_globals(self.user.function, {min: _keeping_nan(min), max: _keeping_nan(max)})
         with np.errstate(all="ignore"):
-            return np.array([self._on_point(function, point, strict) for point in points.T.tolist()])
+            return np.array([self._on_point(function, point, strict) for point in paced(points.T.tolist())])
 
     def _on_point(self, function: Callable[..., Any], point: list[float], strict: bool) -> float:
         try:
@@ -96,6 +98,7 @@ class BlackBox:
         return describe_point(list(self.user.arguments), np.array(point))
 
     def _on_arrays(self, engine: str, points: Floats) -> Floats:
+        heartbeat()
         with np.errstate(all="ignore"):
             # Copies, since the function may change its arguments in place.
             result = self.user(list(points.copy())) if engine == "numpy" else self._compiled(*points)

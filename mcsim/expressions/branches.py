@@ -7,6 +7,7 @@ import math
 
 from mcsim.expressions.graph import Expr, linear
 from mcsim.expressions.simplify import simplify
+from mcsim.pacing import paced
 
 _DEEPEST = 6
 _MOST_COMBINATIONS = 64
@@ -14,7 +15,7 @@ _MOST_COMBINATIONS = 64
 
 def branches_of(margins: list[Expr]) -> list[Expr]:
     """Graphs one of which equals a margin wherever that is low. They guide searches, and decide nothing."""
-    return [piece for margin in simplify(margins) for piece in _pieces(margin, True, _DEEPEST)]
+    return [piece for margin in paced(simplify(margins)) for piece in _pieces(margin, True, _DEEPEST)]
 
 
 def _pieces(node: Expr, low: bool, depth: int) -> list[Expr]:
@@ -27,7 +28,7 @@ def _pieces(node: Expr, low: bool, depth: int) -> list[Expr]:
         return [piece for arm in node.args[1:] if not arm.is_constant for piece in _pieces(arm, low, depth - 1)]
     if node.op == "absolute" and not low:
         return [node.args[0], -node.args[0]]
-    if node.op == "linear":
+    if node.op == "linear" and any(arg.args for arg in node.args):
         offset, *coefficients = node.value
         choices = [_pieces(arg, low == (c > 0), depth - 1) for c, arg in zip(coefficients, node.args, strict=True)]
         sizes = [len(choice) for choice in choices]

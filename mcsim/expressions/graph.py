@@ -12,9 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from mcsim.arrays import Floats
+from mcsim.expressions.size import node_counter
+from mcsim.pacing import paced
 from mcsim_kernels.tape import Op
 
 _LARGEST_EXPANDED_POWER = 64
+# A sum of more terms than this, on fewer points, is evaluated as one matrix product.
+_MANY_TERMS = 64
 
 #: Answers `if expr:` while a Python function is traced.
 branch_oracle: ContextVar[Callable[[Expr], bool]] = ContextVar("branch_oracle")
@@ -24,13 +29,15 @@ class Expr:
     """A node: a `constant`, an `input`, a `linear` combination, a `table`, or an operation of OPERATIONS.
 
     `value` holds the constant, the input's name, (offset, *coefficients) or the table.
-    `==` builds a node too, so index nodes by `id`.
+    `==` builds a node too, so never look for one in a list. Sets and dicts are safe: no two nodes share a hash.
     """
 
     __slots__ = ("args", "op", "value")
 
     def __init__(self, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> None:
         self.op, self.args, self.value = op, args, value
+        if (count := node_counter.get()) is not None:
+            count()
 
     @property
     def is_constant(self) -> bool:
@@ -132,17 +139,20 @@ class Expr:
         return NotImplemented if options else call(function.__name__, *args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A flat list, because pickle would recurse through a deep graph.
+        if not self.args:
+            return Expr, (self.op, (), self.value)
+        # A flat list, because pickle would recurse through a deep graph. Leaves stay shared between graphs.
         nodes = walk([self])
-        position = {id(node): i for i, node in enumerate(nodes)}
-        return _from_rows, ([(node.op, [position[id(arg)] for arg in node.args], node.value) for node in nodes],)
+        leaves, inner = [node for node in nodes if not node.args], [node for node in nodes if node.args]
+        position = {node: i for i, node in enumerate(leaves + inner)}
+        return _from_rows, (leaves, [(node.op, [position[arg] for arg in node.args], node.value) for node in inner])
 
 
 Operand = Expr | float
 
 
-def _from_rows(rows: list[tuple[str, list[int], Any]]) -> Expr:
-    nodes: list[Expr] = []
+def _from_rows(leaves: list[Expr], rows: list[tuple[str, list[int], Any]]) -> Expr:
+    nodes = list(leaves)
     for op, args, value in rows:
         nodes.append(Expr(op, tuple(nodes[i] for i in args), value))
     return nodes[-1]
@@ -189,9 +199,20 @@ def linear(offset: float, terms: Iterable[tuple[float, Operand]]) -> Expr:
         else:
             coefficients.append(float(coefficient))
             args.append(term)
-    if coefficients == [1.0] and offset == 0:
-        return args[0]
-    return Expr("linear", tuple(args), (float(offset), *coefficients)) if args else as_expr(offset)
+    return linear_of_random(float(offset), coefficients, args)
+
+
+def linear_of_random(offset: float, coefficients: Sequence[float], terms: Sequence[Expr]) -> Expr:
+    """`linear` for terms that are known not to be constants."""
+    if len(terms) == 1 and coefficients[0] == 1 and offset == 0:
+        return terms[0]
+    return Expr("linear", tuple(terms), (offset, *coefficients)) if terms else as_expr(offset)
+
+
+def weighted_sum(offset: float, weights: Floats, inputs: Sequence[Expr]) -> Expr:
+    """offset + weights . inputs, without the terms whose weight is zero."""
+    used = np.flatnonzero(weights)
+    return linear_of_random(float(offset), weights[used].tolist(), [inputs[i] for i in used.tolist()])
 
 
 def apply(op: str, *operands: Operand) -> Expr:
@@ -276,17 +297,35 @@ def call(name: str, *operands: Operand) -> Expr:
 def walk(roots: Sequence[Expr]) -> list[Expr]:
     """Every node under `roots`, once, each after its arguments."""
     order: list[Expr] = []
-    seen: set[int] = set()
-    stack = [(root, False) for root in reversed(roots)]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+    seen: set[Expr] = set()
+    path: list[Expr] = []
+    unvisited = [iter(roots)]
+    while unvisited:
+        for node in unvisited[-1]:
+            if node not in seen:
+                seen.add(node)
+                if node.args:
+                    path.append(node)
+                    unvisited.append(iter(node.args))
+                    break
+                order.append(node)
+        else:
+            unvisited.pop()
+            if path:
+                order.append(path.pop())
     return order
+
+
+def last_uses(order: Sequence[Expr]) -> list[list[Expr]]:
+    """For each node of a `walk`, those of its arguments that no later node needs."""
+    last: dict[Expr, int] = {}
+    for step, node in enumerate(paced(order)):
+        for arg in node.args:
+            last[arg] = step
+    spent: list[list[Expr]] = [[] for _ in order]
+    for arg, step in last.items():
+        spent[step].append(arg)
+    return spent
 
 
 def inputs_of(*roots: Expr) -> set[str]:
@@ -316,11 +355,11 @@ def substitute_all(roots: Sequence[Expr], replacements: Mapping[str, Operand]) -
 
 def replace_nodes(roots: Sequence[Expr], replacement: Callable[[Expr], Expr | None]) -> list[Expr]:
     """The graphs, rebuilt around each node for which `replacement` gives another."""
-    new: dict[int, Expr] = {}
-    for node in walk(roots):
+    new: dict[Expr, Expr] = {}
+    for node in paced(walk(roots)):
         other = replacement(node)
-        new[id(node)] = rebuild(node, [new[id(arg)] for arg in node.args]) if other is None else other
-    return [new[id(root)] for root in roots]
+        new[node] = rebuild(node, [new[arg] for arg in node.args]) if other is None else other
+    return [new[root] for root in roots]
 
 
 def is_square(node: Expr) -> bool:
@@ -329,21 +368,30 @@ def is_square(node: Expr) -> bool:
 
 def evaluate(root: Expr, inputs: Mapping[str, Any]) -> Any:
     """The value of `root` in NumPy, broadcast over the inputs. For set-up; sampling uses a `Program`."""
-    values: dict[int, Any] = {}
-    order = walk([root])
-    last_user = {id(arg): node for node in order for arg in node.args}
+    return evaluate_all([root], inputs)[0]
+
+
+def evaluate_all(roots: Sequence[Expr], inputs: Mapping[str, Any]) -> list[Any]:
+    values: dict[Expr, Any] = {}
+    order, kept = walk(roots), set(roots)
+    shapes = {np.shape(each) for each in inputs.values()}
+    shape = np.broadcast_shapes(*shapes)
+    has_few_points = shapes == {shape} and len(shape) == 1 and shape[0] < _MANY_TERMS
     with np.errstate(all="ignore"):
-        for node in order:
-            args = [values[id(arg)] for arg in node.args]
-            for spent in {id(arg) for arg in node.args if last_user[id(arg)] is node}:
-                del values[spent]
+        for node, spent in zip(paced(order), last_uses(order), strict=True):
+            args = [values[arg] for arg in node.args]
+            for arg in spent:
+                if arg not in kept:
+                    del values[arg]
             if node.op == "constant":
                 value: Any = np.float64(node.value)
             elif node.op == "input":
                 value = np.asarray(inputs[node.value], dtype=float)
+            elif node.op == "linear" and has_few_points and len(args) > _MANY_TERMS:
+                value = node.value[0] + np.dot(node.value[1:], args)
             elif node.op == "linear":
                 value = sum((c * arg for c, arg in zip(node.value[1:], args, strict=True)), node.value[0])
             else:
                 value = (node.value if node.op == "table" else OPERATIONS[node.op])(*args)
-            values[id(node)] = value
-    return values[id(root)] + np.zeros(np.broadcast_shapes(*(np.shape(each) for each in inputs.values())))
+            values[node] = value
+    return [values[root] + np.zeros(shape) for root in roots]

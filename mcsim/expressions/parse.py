@@ -11,8 +11,9 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mcsim.errors import ModelError, brief, unknown
+from mcsim.errors import ModelError, at_most, brief, unknown
 from mcsim.expressions.graph import Expr, as_expr, call, maximum, minimum, where
+from mcsim.heartbeat import heartbeat
 
 MAX_CHARACTERS = 200_000
 MAX_DEPTH = 150
@@ -48,8 +49,8 @@ _CONSTANTS = {"pi": math.pi, "inf": math.inf}
 
 def parse(text: str, scope: Mapping[str, Expr]) -> Expr:
     """The graph of `text`, whose names are looked up in `scope`."""
-    if len(text) > MAX_CHARACTERS:
-        raise ModelError(f"an expression may have {MAX_CHARACTERS:,} characters, and this one has {len(text):,}")
+    at_most(MAX_CHARACTERS, len(text), "characters in an expression", "give parts of it names as variables")
+    heartbeat()
     source = " ".join(" ".join(line.partition("#")[0] for line in text.translate(_TYPOGRAPHIC).splitlines()).split())
     try:
         with warnings.catch_warnings():
@@ -81,6 +82,8 @@ def look_up(name: str, scope: Mapping[str, Expr]) -> Expr | None:
 class _Reader:
     def __init__(self, source: str, scope: Mapping[str, Expr]) -> None:
         self._source, self._scope = source, scope
+        # A name that the scope lacks, such as pi, takes a search through all of it.
+        self._look_up = functools.cache(functools.partial(look_up, scope=scope))
 
     def read(self, node: ast.expr, depth: int) -> Expr:
         if depth > MAX_DEPTH:
@@ -109,7 +112,7 @@ class _Reader:
         raise self._refusal(node)
 
     def _name(self, name: str) -> Expr:
-        found = look_up(name, self._scope)
+        found = self._look_up(name)
         if found is None and name not in _CONSTANTS:
             raise unknown("name", name, self._scope)
         return as_expr(_CONSTANTS[name]) if found is None else found

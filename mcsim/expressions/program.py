@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import functools
+from array import array
 from collections.abc import Sequence
 
 import numpy as np
 
 from mcsim.arrays import Floats, aligned_zeros
-from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, walk
+from mcsim.errors import ModelError, at_most
+from mcsim.expressions.graph import Expr, last_uses, walk
 from mcsim.expressions.simplify import simplify
 from mcsim.expressions.tables import CELL_EDGES, Table
+from mcsim.heartbeat import heartbeat
+from mcsim.pacing import paced
 from mcsim_kernels.lanes import GROUP
 from mcsim_kernels.tape import TABLE_DEGREE, Op, Tape, evaluate_tape
 
+#: In all the tables of one program, at 64 bytes each.
+MAX_PIECES = 10_000_000
+# Nominal nanoseconds of one call of the kernel, which no heartbeat can interrupt.
+_LONGEST_CALL = 1e8
 _CACHE_BYTES = 16 * 1024
 _NARROWEST, _WIDEST = 4 * GROUP, 16 * GROUP
 _COSTS = {Op.EXP: 0.6, Op.LOG: 0.7, Op.DIVIDE: 0.3, Op.SQRT: 0.4, Op.TABLE: 2.0}
@@ -33,7 +41,7 @@ class Program:
         self.tape = assembler.tape()
         self.height = assembler.height
         #: Nominal nanoseconds a sample.
-        self.cost = sum(_instruction_cost(row[0]) for row in assembler.code)
+        self.cost = sum(map(_instruction_cost, assembler.code[::5]))
 
     def registers(self, width: int | None = None) -> Floats:
         """Fresh work space: `width` samples wide, or as wide as suits the processor's first cache."""
@@ -46,6 +54,10 @@ class Program:
         inputs = np.require(inputs, np.float64, ["C", "W"])
         if inputs.ndim != 2 or len(inputs) != len(self.inputs):
             raise ValueError(f"expected {len(self.inputs)} rows of inputs, not an array of shape {inputs.shape}")
+        lot = max(int(_LONGEST_CALL / (self.cost + 1)) // _WIDEST * _WIDEST, _NARROWEST)
+        if inputs.shape[1] > lot:
+            return np.hstack([self(inputs[:, start : start + lot]) for start in range(0, inputs.shape[1], lot)])
+        heartbeat()
         outputs = np.empty((len(self.rows), inputs.shape[1]))
         evaluate_tape(self.tape, self.registers(), self.rows, inputs, outputs)
         return outputs
@@ -55,6 +67,7 @@ class Program:
         self.__dict__.update(state, rows=np.array(state["rows"]), tape=Tape(*map(np.array, state["tape"])))
 
 
+@functools.cache
 def _instruction_cost(op: int) -> float:
     if op >= Op.GAMMAINC:
         return 500.0
@@ -67,8 +80,8 @@ class _Assembler:
     def __init__(self, inputs: Sequence[str]) -> None:
         self._input_rows = {name: row for row, name in enumerate(inputs)}
         self.height = len(inputs)
-        self.code: list[tuple[int, ...]] = []
-        self._numbers: list[tuple[float, ...]] = []
+        #: Five entries an instruction, and three of `_numbers`.
+        self.code, self._numbers = array("I"), array("d")
         self._first_cell: dict[Table, int] = {}
 
     def assemble(self, roots: list[Expr]) -> list[int]:
@@ -78,19 +91,18 @@ class _Assembler:
                 scaled = node.args[0].op == "linear" and len(node.args[0].args) == 1
                 node.args, node.value = (node.args[0].args, node.args[0].value) if scaled else (node.args, (0.0, 1.0))
         order = walk(roots)
-        last_use = {id(arg): step for step, node in enumerate(order) for arg in node.args}
-        last_use.update({id(root): len(order) for root in roots})
-        row: dict[int, int] = {}
+        kept = set(roots)
+        row: dict[Expr, int] = {}
         free: list[int] = []
-        for step, node in enumerate(order):
+        for node, spent in zip(paced(order), last_uses(order), strict=True):
             if node.op == "input":
-                row[id(node)] = self._input_rows[node.value]
+                row[node] = self._input_rows[node.value]
                 continue
             # The target is never an operand: LLVM runs its scalar loop when rows overlap.
-            row[id(node)] = free.pop() if free else self._new_row()
-            self._emit_node(node, row[id(node)], [row[id(arg)] for arg in node.args])
-            free += sorted({row[id(arg)] for arg in node.args if arg.op != "input" and last_use[id(arg)] == step})
-        return [row[id(root)] for root in roots]
+            row[node] = free.pop() if free else self._new_row()
+            self._emit_node(node, row[node], [row[arg] for arg in node.args])
+            free += sorted(row[arg] for arg in spent if arg.op != "input" and arg not in kept)
+        return [row[root] for root in roots]
 
     def _new_row(self) -> int:
         self.height += 1
@@ -98,8 +110,8 @@ class _Assembler:
 
     def _emit(self, op: Op, target: int, operands: Sequence[int], numbers: Sequence[float] = ()) -> None:
         first = operands[0] if operands else 0
-        self.code.append((op, target, *operands, *[first] * (3 - len(operands))))
-        self._numbers.append((*numbers, *[0.0] * (3 - len(numbers))))
+        self.code.extend((op, target, *operands, *[first] * (3 - len(operands))))
+        self._numbers.extend((*numbers, *[0.0] * (3 - len(numbers))))
 
     def _emit_node(self, node: Expr, target: int, operands: list[int]) -> None:
         if node.op == "constant":
@@ -113,21 +125,33 @@ class _Assembler:
             offset, *factors = node.value
             head = 1 if len(operands) % 2 else 2
             self._emit(Op.SCALE if head == 1 else Op.COMBINE, target, operands[:head], [offset, *factors[:head]])
-            for i in range(head, len(operands), 2):
-                self._emit(Op.ACCUMULATE, target, operands[i : i + 2], [0.0, *factors[i : i + 2]])
+            if len(operands) > head:
+                self._accumulate(target, operands[head:], factors[head:])
         else:
             self._emit(Op[node.op.upper()], target, operands, node.value or ())
 
+    def _accumulate(self, target: int, operands: list[int], factors: list[float]) -> None:
+        """An instruction for each two operands. Correlated variables need millions, so they are written by slices."""
+        count = len(operands) // 2
+        code, numbers = [int(Op.ACCUMULATE), target, 0, 0, 0] * count, [0.0] * (3 * count)
+        code[2::5] = code[4::5] = operands[::2]
+        code[3::5] = operands[1::2]
+        numbers[1::3], numbers[2::3] = factors[::2], factors[1::2]
+        self.code.fromlist(code)
+        self._numbers.fromlist(numbers)
+
     def tape(self) -> Tape:
-        cells: list[int] = []
+        at_most(MAX_PIECES, sum(len(table.pieces) for table in self._first_cell), "points in the tables of all laws")
+        cells, first_piece = array("I"), 0
         pieces = [np.empty((0, TABLE_DEGREE + 2))]
         uncut = aligned_zeros(len(self._first_cell) * len(CELL_EDGES), TABLE_DEGREE + 2)
         uncut[:] = np.nan
-        for table, first_cell in self._first_cell.items():
+        for table, first_cell in paced(self._first_cell.items()):
             firsts = np.searchsorted(table.pieces[:, 0], CELL_EDGES)
             single = 1 + np.flatnonzero(np.diff(firsts)[1:-1] == 1)
             uncut[first_cell + single] = table.pieces[firsts[single]]
-            cells.extend(sum(map(len, pieces)) + firsts)
+            cells.fromlist((first_piece + firsts).tolist())
+            first_piece += len(table.pieces)
             pieces.append(table.pieces)
         return Tape(
             np.array(self.code, dtype=np.uint32).reshape(-1, 5),

@@ -11,9 +11,9 @@ import numpy as np
 
 from mcsim.errors import ModelError, brief, located, number
 from mcsim.expressions.black_box import BlackBox, agree, values_at
-from mcsim.expressions.graph import Expr, as_expr, evaluate, inputs_of, where
+from mcsim.expressions.graph import Expr, as_expr, evaluate, evaluate_all, inputs_of, where
 from mcsim.expressions.parse import parse
-from mcsim.expressions.trace import Call, trace
+from mcsim.expressions.trace import MAX_TRACED_NODES, Call, trace
 
 Quantity = float | str | Callable[..., Any] | Expr
 Scope = Mapping[str, Expr]
@@ -26,7 +26,8 @@ def to_graph(name: str, quantity: Quantity, scope: Scope, *, allow_infinite: boo
     result = to_graph_or_black_box(name, quantity, scope)
     if isinstance(result, BlackBox):
         raise ModelError(
-            f"{name}: this function cannot be traced; write it with arithmetic and NumPy's functions, or as text"
+            f"{name}: this function cannot be traced; write it with arithmetic and NumPy's functions, "
+            f"in up to {MAX_TRACED_NODES:,} operations, or as text"
         )
     if result.is_constant:
         number(name, result.value, allow_infinite=allow_infinite)
@@ -56,8 +57,8 @@ def _from_function(user: Call) -> Expr | BlackBox:
         name: 1.5 * generator.standard_normal(_TEST_POINTS) for name in sorted(inputs_of(*user.arguments.values()))
     }
     points = np.zeros((len(user.arguments), _TEST_POINTS))
-    for row, argument in zip(points, user.arguments.values(), strict=True):
-        row[:] = evaluate(argument, inputs)
+    for row, values in zip(points, evaluate_all(list(user.arguments.values()), inputs), strict=True):
+        row[:] = values
     expected = values_at(user, points)
     graph = trace(user)
     if graph is not None and agree(evaluate(graph, inputs) + np.zeros(_TEST_POINTS), expected):

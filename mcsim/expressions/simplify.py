@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
+from array import array
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from mcsim.expressions.graph import Expr, linear, walk
+from mcsim.expressions.graph import Expr, linear_of_random, walk
+from mcsim.pacing import paced
 
 _STEPPED = {"minimum", "maximum", "less", "less_equal", "equal", "where", "floor"}
 
@@ -14,12 +17,12 @@ _STEPPED = {"minimum", "maximum", "less", "less_equal", "equal", "where", "floor
 def share_equal_nodes(roots: Sequence[Expr]) -> list[Expr]:
     """The same graphs, with equal sub-expressions as one node."""
     by_key: dict[Any, Expr] = {}
-    new: dict[int, Expr] = {}
-    for node in walk(roots):
-        args = tuple(new[id(arg)] for arg in node.args)
-        key = (node.op, node.value, *map(id, args))
-        new[id(node)] = by_key.setdefault(key, Expr(node.op, args, node.value))
-    return [new[id(root)] for root in roots]
+    new: dict[Expr, Expr] = {}
+    for node in paced(walk(roots)):
+        args = tuple([new[arg] for arg in node.args])
+        identities = array("Q", map(id, args)).tobytes()  # far smaller than a tuple of them
+        new[node] = by_key.setdefault((node.op, node.value, identities), Expr(node.op, args, node.value))
+    return [new[root] for root in roots]
 
 
 def fuse_linear_nodes(roots: Sequence[Expr]) -> list[Expr]:
@@ -29,29 +32,50 @@ def fuse_linear_nodes(roots: Sequence[Expr]) -> list[Expr]:
     such as empirical samples: there, a margin of exactly zero must stay exactly zero.
     """
     order = walk(roots)
-    uses = Counter(id(arg) for node in order for arg in node.args) + Counter(map(id, roots))
-    continuous: dict[int, bool] = {}
-    new: dict[int, Expr] = {}
-    for node in order:
-        continuous[id(node)] = _is_continuous(node, [continuous[id(arg)] for arg in node.args])
+    uses = Counter(itertools.chain(roots, *(node.args for node in order)))
+    continuous: dict[Expr, bool] = {}
+    new: dict[Expr, Expr] = {}
+    # Sums stay open until a node needs them, so that a long chain a + b + ... extends one dict.
+    sums: dict[Expr, tuple[float, dict[Expr, float]]] = {}
+
+    def closed(node: Expr) -> Expr:
+        if node not in new:
+            offset, terms = sums.pop(node)
+            new[node] = linear_of_random(offset, list(terms.values()), list(terms))
+        return new[node]
+
+    for node in paced(order):
+        continuous[node] = _is_continuous(node, [continuous[arg] for arg in node.args])
         if node.op != "linear":
-            new[id(node)] = Expr(node.op, tuple(new[id(arg)] for arg in node.args), node.value)
+            new[node] = Expr(node.op, tuple(map(closed, node.args)), node.value)
             continue
-        offset = node.value[0]
-        terms: list[tuple[float, Expr]] = []
+        offset, terms = node.value[0], dict[Expr, float]()
         for coefficient, arg in zip(node.value[1:], node.args, strict=True):
-            term = new[id(arg)]
-            if term.op == "linear" and continuous[id(arg)] and (uses[id(arg)] == 1 or len(term.args) == 1):
-                offset += coefficient * term.value[0]
-                terms += zip([coefficient * c for c in term.value[1:]], term.args, strict=True)
+            if arg in sums and continuous[arg] and uses[arg] == 1 and not _is_bare(*sums[arg]):
+                inner_offset, inner = sums.pop(arg)
+            elif (term := new[arg] if arg in new else closed(arg)).op == "linear" and (
+                continuous[arg] and (uses[arg] == 1 or len(term.args) == 1)
+            ):
+                inner_offset, inner = term.value[0], dict(zip(term.args, term.value[1:], strict=True))
             else:
-                terms.append((coefficient, term))
-        merged: dict[int, tuple[float, Expr]] = {}
-        for coefficient, term in terms:
-            # A coefficient that cancels stays, as zero, so that a NaN still shows.
-            merged[id(term)] = (merged[id(term)][0] + coefficient if id(term) in merged else coefficient, term)
-        new[id(node)] = linear(offset, merged.values())
-    return [new[id(root)] for root in roots]
+                # A coefficient that cancels stays, as zero, so that a NaN still shows.
+                terms[term] = terms.get(term, 0.0) + coefficient
+                continue
+            offset += coefficient * inner_offset
+            if coefficient == 1 and not terms:
+                terms = inner
+            else:
+                for term, factor in inner.items():
+                    terms[term] = terms.get(term, 0.0) + coefficient * factor
+        sums[node] = offset, terms
+        if uses[node] > 1:
+            closed(node)
+    return [closed(root) for root in roots]
+
+
+def _is_bare(offset: float, terms: dict[Expr, float]) -> bool:
+    """Whether a sum is just its one term."""
+    return offset == 0 and len(terms) == 1 and 1 in terms.values()
 
 
 def _is_continuous(node: Expr, args_continuous: list[bool]) -> bool:
@@ -68,19 +92,19 @@ def simplify(roots: Sequence[Expr]) -> list[Expr]:
 
 def linear_form(root: Expr) -> tuple[float, dict[str, float]] | None:
     """(offset, coefficient of each input) if `root` is linear in its inputs, else None."""
-    weights = {id(root): 1.0}
+    weights = {root: 1.0}
     offset = 0.0
     coefficients: dict[str, float] = {}
-    for node in reversed(walk([root])):
-        weight = weights.get(id(node), 0.0)
+    for node in paced(reversed(walk([root]))):
+        weight = weights.get(node, 0.0)
         if node.op == "input":
             coefficients[node.value] = coefficients.get(node.value, 0.0) + weight
         elif node.op == "linear":
             offset += weight * node.value[0]
             for coefficient, arg in zip(node.value[1:], node.args, strict=True):
-                weights[id(arg)] = weights.get(id(arg), 0.0) + weight * coefficient
+                weights[arg] = weights.get(arg, 0.0) + weight * coefficient
         elif node.op == "divide" and node.args[1].is_constant and node.args[1].value:
-            weights[id(node.args[0])] = weights.get(id(node.args[0]), 0.0) + weight / node.args[1].value
+            weights[node.args[0]] = weights.get(node.args[0], 0.0) + weight / node.args[1].value
         elif node.is_constant:
             offset += weight * node.value
         else:

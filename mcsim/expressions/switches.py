@@ -12,6 +12,7 @@ from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, evaluate, inputs_of, is_square, walk
 from mcsim.expressions.simplify import share_equal_nodes
 from mcsim.expressions.tables import Table
+from mcsim.pacing import paced
 
 _REACH = 8.5
 _MOST_JUMPS, _LARGEST_JUMPS = 16, 4
@@ -42,10 +43,11 @@ def switches_of(margins: Sequence[Expr], laws: Sequence[Expr]) -> tuple[list[Swi
     signs = _signs(roots, order)
     switches: list[Switch] = []
     within: dict[int, int] = {}
-    for node in order:
+    for node in paced(order):
         bits = 0
         for arg in node.args:
-            bits |= within[id(arg)]
+            if arg.args:
+                bits |= within[id(arg)]
         if node.op == "table" or id(node) not in in_laws:
             for graph, levels, kind in _own_switches(node, id(node) in bent, 1 in signs[id(node)]):
                 switches.append(Switch(graph, levels, kind, bits))
@@ -63,10 +65,12 @@ def _bends(node: Expr) -> bool:
 
 
 def _signs(roots: Sequence[Expr], order: Sequence[Expr]) -> dict[int, set[int]]:
-    """The signs with which each node can enter the roots."""
+    """The signs with which each operation can enter the roots."""
     signs: dict[int, set[int]] = {id(node): set() for node in order} | {id(root): {1} for root in roots}
-    for node in reversed(order):
+    for node in paced(reversed(order)):
         for i, arg in enumerate(node.args):
+            if not arg.args:
+                continue
             if node.op == "linear":
                 signs[id(arg)] |= {sign if node.value[1 + i] > 0 else -sign for sign in signs[id(node)]}
             else:

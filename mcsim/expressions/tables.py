@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim.arrays import Floats
-from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, evaluate, rebuild, symbol
+from mcsim.errors import ModelError, at_most
+from mcsim.expressions.graph import Expr, evaluate, rebuild, symbol, walk
+from mcsim.expressions.smooth import interpolated
+from mcsim.heartbeat import heartbeat
 from mcsim_kernels.tape import TABLE_CELLS, TABLE_DEGREE, TABLE_REACH
 
 CELL_EDGES = np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_CELLS + 1)
@@ -24,6 +26,8 @@ _FIT = np.linalg.inv(_POWERS[::2])
 _TIGHT_REACH = 12.0
 _TIGHT, _LOOSE = 1e-10, 1e-6
 _MOST_LEVELS = 40
+MAX_STEPS = 5_000_000
+_SLOW_OPERATIONS = {"gammaincinv", "gammainccinv", "betaincinv"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,7 @@ class Table:
     @classmethod
     def of_steps(cls, jumps: Floats, values: Floats) -> Table:
         """The function that is values[i] from jumps[i - 1] up to jumps[i]."""
+        at_most(MAX_STEPS, len(values), "distinct values in a law", "round them, or fit a law to them")
         lefts = np.union1d(CELL_EDGES[:-1], jumps[np.abs(jumps) < TABLE_REACH])
         pieces = np.zeros((len(lefts), TABLE_DEGREE + 2))
         pieces[:, 0], pieces[:, 1] = lefts, values[np.searchsorted(jumps, lefts, side="right")]
@@ -67,6 +72,7 @@ class Table:
         left, width = edges[:-1], np.diff(edges)
         finished = []
         for level in range(_MOST_LEVELS + 1):
+            heartbeat()
             with np.errstate(all="ignore"):
                 pieces, error = _fit_pieces(function, left, width)
             # Noise can fail any number of pieces, so the most probable ones come first.
@@ -142,4 +148,9 @@ def tabulated(function: Callable[..., Expr], x: Expr, *parameters: Expr) -> Expr
 @functools.lru_cache(maxsize=256)
 def _shared_table(function: Callable[..., Expr], *parameters: float) -> Table:
     graph = function(symbol("x"), *(Expr("constant", value=value) for value in parameters))
-    return Table.of_function(lambda x: evaluate(graph, {"x": x}))
+
+    def exact(x: Floats) -> Floats:
+        return evaluate(graph, {"x": x})
+
+    is_slow = any(node.op in _SLOW_OPERATIONS for node in walk([graph]))
+    return Table.of_function(interpolated(exact, TABLE_REACH) if is_slow else exact)

@@ -12,7 +12,11 @@ from typing import Any
 from mcsim.errors import ModelError, unknown
 from mcsim.expressions.graph import Expr, as_expr, branch_oracle, call, maximum, minimum, where
 from mcsim.expressions.parse import NUMPY_NAMES, look_up
+from mcsim.expressions.size import limited_nodes
+from mcsim.heartbeat import heartbeat
 
+#: A function that makes more is run as it is.
+MAX_TRACED_NODES = 1_000_000
 _MOST_PATHS = 64
 _MOST_DECISIONS = 32
 
@@ -57,6 +61,7 @@ def trace(user: Call) -> Expr | None:
     def follow(decisions: list[bool]) -> Expr:
         nonlocal paths
         paths += 1
+        heartbeat()
         conditions: list[Expr] = []
 
         def decide(condition: Expr) -> bool:
@@ -76,7 +81,8 @@ def trace(user: Call) -> Expr | None:
         return result
 
     try:
-        return follow([])
+        with limited_nodes(MAX_TRACED_NODES, "operations in a function"):
+            return follow([])
     except Exception:  # whatever the user's code makes of a symbol
         return None
 

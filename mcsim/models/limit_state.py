@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from mcsim.arrays import Flags, Floats
-from mcsim.errors import ModelError, brief, whole
+from mcsim.errors import ModelError, at_most, brief, whole
 from mcsim.expressions.black_box import BlackBox
 from mcsim.expressions.branches import branches_of
 from mcsim.expressions.graph import Expr, maximum, minimum
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
+from mcsim.expressions.size import MAX_NODES, limited_nodes
 from mcsim.files.keys import Section
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
+from mcsim.pacing import paced
 from mcsim.statistics.estimate import Bound, Findings, Mode
 from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, rate_of_modes, weighted_sums
 from mcsim.stream import Stream
@@ -25,6 +28,7 @@ from mcsim.variables.correlation import Correlations
 from mcsim_kernels.crude import count_failures
 
 MAX_MODES = 2000
+_MOST_INSERTIONS = 50_000
 _NORMAL_COST = 0.8
 _SLOWEST_FIRST = ("python", "numba", "numpy")
 
@@ -58,7 +62,8 @@ class LimitState(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         given = dict(self.g) if isinstance(self.g, Mapping) else {"g": self.g}
-        if not 0 < len(given) <= MAX_MODES or not all(isinstance(name, str) for name in given):
+        at_most(MAX_MODES, len(given), "modes")
+        if not given or not all(isinstance(name, str) for name in given):
             raise ModelError(f"modes must be 1 to {MAX_MODES:,} margins, each under a name, not {brief(list(given))}")
         if whole("fail_count", self.fail_count) > len(given):
             raise ModelError(f"fail_count is {self.fail_count}, more than the number of modes ({len(given)})")
@@ -66,11 +71,12 @@ class LimitState(Model):
         self.has_modes = isinstance(self.g, Mapping)
         self.mode_names = list(given)
         self._labels = [f"modes.{name}" if self.has_modes else name for name in given]
-        #: Each mode's graph of u, or its function if it has none.
-        self.modes = [
-            to_graph_or_black_box(label, margin, self.joint.scope)
-            for label, margin in zip(self._labels, given.values(), strict=True)
-        ]
+        with limited_nodes(MAX_NODES, "operations in the margins"):
+            #: Each mode's graph of u, or its function if it has none.
+            self.modes = [
+                to_graph_or_black_box(label, margin, self.joint.scope)
+                for label, margin in zip(self._labels, given.values(), strict=True)
+            ]
         self._boxes = [mode for mode in self.modes if isinstance(mode, BlackBox)]
         graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
         self._graphs = graphs + [argument for box in self._boxes for argument in box.user.arguments.values()]
@@ -176,6 +182,7 @@ class LimitState(Model):
             return ()
         from mcsim.models.mode_bounds import mode_bounds
 
+        heartbeat("finding bounds on the system")
         return mode_bounds(self.joint, [mode for mode in self.modes if isinstance(mode, Expr)], self.fail_count)
 
     @property
@@ -204,6 +211,8 @@ class LimitState(Model):
 def _kth_smallest(margins: Sequence[Expr], k: int) -> Expr:
     """By insertion into a list of the k smallest, or of the n + 1 - k largest if that is shorter."""
     from_top = len(margins) + 1 - k
+    if len(margins) * min(k, from_top) > _MOST_INSERTIONS:
+        return _sorted(margins)[k - 1]
     keep, pass_on = (minimum, maximum) if k <= from_top else (maximum, minimum)
     kept: list[Expr] = []
     for margin in margins:
@@ -212,6 +221,19 @@ def _kth_smallest(margins: Sequence[Expr], k: int) -> Expr:
         if len(kept) < min(k, from_top):
             kept.append(margin)
     return kept[-1]
+
+
+def _sorted(margins: Sequence[Expr]) -> list[Expr]:
+    """By Batcher's merge exchange, in about n log2(n)^2 / 4 comparisons."""
+    items = list(margins)
+    powers = [1 << bit for bit in reversed(range((len(items) - 1).bit_length()))]
+    for p in paced(powers):
+        for distance, wanted_bit in [(p, 0), *((q - p, p) for q in powers if q > p)]:
+            for i in range(len(items) - distance):
+                if i & p == wanted_bit:
+                    pair = items[i], items[i + distance]
+                    items[i], items[i + distance] = minimum(*pair), maximum(*pair)
+    return items
 
 
 def from_table(document: Section, **common: Any) -> LimitState:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.design_points import DesignPoint, nearest_of_each_branch
-from mcsim.expressions.graph import Expr
+from mcsim.expressions.graph import Expr, walk
 from mcsim.expressions.simplify import linear_form
 from mcsim.statistics.bounds import count_bounds, ditlevsen_bounds, pair_probabilities, simple_bounds
 from mcsim.statistics.estimate import Bound
@@ -18,6 +18,8 @@ from mcsim.variables.joint import Joint
 #: Each search evaluates all the modes that are searched with it, so they go in small batches.
 SEARCHED_TOGETHER = 24
 _MOST_SEARCH_WORK = 2e8  # modes x dimension^2, beyond which the searches would outlast a run
+_MOST_MIXING_WORK = 4e9  # the same for modes x dimension x entries of the correlations' factor
+_MOST_TERMS = 3e7  # in all the modes, if each is read by itself
 
 LINEAR, FIRST_ORDER = "linear in normal variables", "first-order"
 
@@ -58,11 +60,19 @@ class Planes(NamedTuple):
 
 def mode_bounds(joint: Joint, modes: Sequence[Expr], fail_count: int) -> tuple[Bound, ...]:
     """Bounds on the probability that at least `fail_count` modes fail; rigorous if all are linear in u."""
-    forms = [linear_form(mode) for mode in modes]
-    curved = [i for i, form in enumerate(forms) if form is None]
-    offsets = np.array([form[0] if form else 0.0 for form in forms])
-    gradients = np.array([[form[1].get(name, 0.0) if form else 0.0 for name in joint.inputs] for form in forms])
-    if len(curved) * joint.dimension**2 > _MOST_SEARCH_WORK or not np.isfinite(gradients).all():
+    some = modes[:: len(modes) // 8 + 1]
+    if len(modes) * np.mean([sum(len(node.args) for node in walk([mode])) for mode in some]) > _MOST_TERMS:
+        return ()
+    d, mixing = joint.dimension, 0 if joint.factor is None else np.count_nonzero(joint.factor)
+    curved, offsets, gradients = [], np.zeros(len(modes)), np.zeros((len(modes), d))
+    for i, mode in enumerate(modes):
+        if (form := linear_form(mode)) is not None:
+            offsets[i], gradients[i] = form[0], [form[1].get(name, 0.0) for name in joint.inputs]
+            continue
+        curved.append(i)
+        if len(curved) * d**2 > _MOST_SEARCH_WORK or len(curved) * d * mixing > _MOST_MIXING_WORK:
+            return ()
+    if not np.isfinite(gradients).all():
         return ()
     planes = Planes.of_linear(offsets, gradients)
     for start in range(0, len(curved), SEARCHED_TOGETHER):

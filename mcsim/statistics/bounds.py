@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, owens_t
 
+from mcsim.pacing import paced
+
 _PERFECT = 1 - 1e-15
 _ROUNDING = 1e-15
 
@@ -23,7 +25,9 @@ def pair_probabilities(betas: np.ndarray, correlations: np.ndarray, side: int = 
     rho = np.clip(correlations, -_PERFECT, _PERFECT)
     independent = np.outer(single, single)  # a pair's probability grows with its correlation (Slepian)
     least, most = np.where(rho >= 0, independent, least), np.where(rho <= 0, independent, most)
-    half = single[:, None] / 2 - owens_t(first, (second - rho * first) / (first * np.sqrt((1 - rho) * (1 + rho))))
+    half = (second - rho * first) / (first * np.sqrt((1 - rho) * (1 + rho)))
+    for i in paced(range(len(betas))):
+        half[i] = single[i] / 2 - owens_t(betas[i], half[i])
     pairs = half + half.T - np.where(first * second < 0, 0.5, 0.0)
     pairs += side * _ROUNDING * (4 + np.maximum(np.minimum(first, second), 0) ** 2) * np.maximum.outer(single, single)
     pairs = np.where(rho >= _PERFECT, most, np.where(rho <= -_PERFECT, least, np.clip(pairs, least, most)))

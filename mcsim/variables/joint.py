@@ -10,17 +10,22 @@ from typing import Any
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.errors import ModelError, brief, located
+from mcsim.errors import ModelError, at_most, brief, located
 from mcsim.expressions.black_box import describe_point
-from mcsim.expressions.graph import Expr, evaluate, inputs_of, linear, substitute_all, symbol
+from mcsim.expressions.graph import Expr, evaluate, inputs_of, substitute_all, symbol, weighted_sum
 from mcsim.expressions.parse import spelt_as_python
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import to_graph
+from mcsim.expressions.size import MAX_NODES, limited_nodes
+from mcsim.heartbeat import heartbeat
+from mcsim.pacing import paced
 from mcsim.variables.correlation import Correlations, as_correlations, correlation_factor
 from mcsim.variables.distribution import NORMAL_GRID, Distribution
+from mcsim.variables.factor import pseudo_inverse
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
-MAX_VARIABLES = 2000
+#: All names, constants among them; and those that are random.
+MAX_NAMES, MAX_VARIABLES = 20_000, 3000
 
 
 def check_name(kind: str, name: object) -> None:
@@ -36,6 +41,7 @@ class Joint:
 
     def __init__(self, variables: Mapping[str, Any], correlations: Correlations = ()) -> None:
         _check_names(variables)
+        heartbeat("setting up the variables")
         #: The random variables, in the order of the rows of u.
         self.distributions: dict[str, Distribution] = {}
         for name, value in variables.items():
@@ -47,13 +53,17 @@ class Joint:
         self.inputs = [f"u[{name}]" for name in self.names]
         self.dimension = len(self.names)
         resolver = _Resolver({**variables, **self.distributions})
-        #: Every name, as a graph of `inputs`.
-        self.scope: dict[str, Expr] = resolver.resolve_all()
+        with limited_nodes(MAX_NODES, "operations in the variables"):
+            #: Every name, as a graph of `inputs`.
+            self.scope: dict[str, Expr] = resolver.resolve_all()
         #: L, if the variables' own normal numbers are L u rather than u.
         self.factor: Floats | None = None
+        self.warnings: tuple[str, ...] = ()
         with located("correlations"):
-            if listed := as_correlations(correlations):
-                self._correlate(correlation_factor(listed, self.names, self.scope, self._values_on_grid))
+            if correlations if isinstance(correlations, Mapping) else as_correlations(correlations):
+                factor, self.warnings = correlation_factor(correlations, self.names, self.scope, self._values_on_grid)
+                self._correlate(factor)
+        heartbeat("building the model")
 
     def _values_on_grid(self, name: str) -> Floats | None:
         own, graph = f"u[{name}]", self.scope[name]
@@ -62,11 +72,13 @@ class Joint:
     def _correlate(self, factor: Floats) -> None:
         self.factor = factor
         normals = [symbol(name) for name in self.inputs]
-        mixed = {
-            name: linear(0.0, [(row[j], normals[j]) for j in np.flatnonzero(row)])
-            for name, row in zip(self.inputs, factor, strict=True)
-        }
+        mixed = {name: weighted_sum(0.0, row, normals) for name, row in zip(self.inputs, paced(factor), strict=True)}
         self.scope = dict(zip(self.scope, substitute_all(list(self.scope.values()), mixed), strict=True))
+
+    @functools.cached_property
+    def unmixing(self) -> Floats | None:
+        """The pseudo-inverse of `factor`: it turns a change of the variables' own normal numbers into one of u."""
+        return None if self.factor is None else pseudo_inverse(self.factor)
 
     @functools.cached_property
     def symbols(self) -> dict[str, Expr]:
@@ -98,8 +110,8 @@ class Joint:
 def _check_names(variables: Any) -> None:
     if not isinstance(variables, Mapping):
         raise ModelError(f"variables must be a table of names, not {brief(variables)}")
-    if len(variables) > MAX_VARIABLES:
-        raise ModelError(f"a model may have {MAX_VARIABLES:,} variables, and this one has {len(variables):,}")
+    at_most(MAX_NAMES, len(variables), "variables and constants")
+    at_most(MAX_VARIABLES, sum(map(is_distribution, variables.values())), "random variables")
     seen: dict[str, str] = {}
     for name in variables:
         check_name("variable", name)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.errors import ModelError, located
+from mcsim.errors import ModelError, at_most, located
 from mcsim.expressions.graph import (
     Expr,
     apply,
@@ -26,12 +26,15 @@ from mcsim.expressions.graph import (
 )
 from mcsim.expressions.quantity import Quantity, Scope, required, to_graph
 from mcsim.expressions.tables import Table
+from mcsim.heartbeat import heartbeat
+from mcsim.pacing import paced
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.empirical import Empirical
 from mcsim.variables.law import Law, normal_cdf, normal_from_tails, quantile_table
 from mcsim.variables.scipy_law import as_distribution
 from mcsim_kernels.tape import TABLE_REACH
 
+MAX_COMPONENTS, MAX_ATOMS = 1000, 500_000
 _HALVINGS, _HALVINGS_OF_LOGARITHM = 66, 12
 _TINY, _SLIVER = 1e-300, 1e-12
 _U = "u of the mixture"
@@ -53,6 +56,7 @@ class Mixture(Distribution):
             raise ModelError("components and weights must be lists")
         if len(self.components) != len(self.weights) or not len(self.components):
             raise ModelError(f"there are {len(self.weights)} weights for {len(self.components)} components")
+        at_most(MAX_COMPONENTS, len(self.components), "components in a mixture", "Empirical takes many point masses")
         laws = [
             Empirical(np.array([each])) if isinstance(each, int | float | np.number) else as_distribution(each)
             for each in self.components
@@ -63,7 +67,7 @@ class Mixture(Distribution):
 
     def parent_law(self, scope: Scope) -> Law:
         laws = []
-        for position, component in enumerate(self.components, 1):
+        for position, component in enumerate(paced(self.components), 1):
             with located(f"component {position}"):
                 laws.append(component.law(scope))
         weights = [to_graph("weights", weight, scope) for weight in self.weights]
@@ -72,6 +76,7 @@ class Mixture(Distribution):
         total = required(total, abs(total - 1) < 1e-3, "the weights must sum to 1")
         parts = [(weight / total, law) for weight, law in zip(weights, laws, strict=True)]
         atoms = np.unique(np.concatenate([law.atoms for law in laws]))
+        at_most(MAX_ATOMS, len(atoms), "distinct values in a mixture", "round them, or fit a law to them")
         masses: _Parts = []
         others: _Parts = []
         for component, (weight, law) in zip(self.components, parts, strict=True):
@@ -82,6 +87,7 @@ class Mixture(Distribution):
 
         @functools.cache
         def quantile() -> Callable[[Expr], Expr]:
+            heartbeat("tabulating a mixture")
             graph = _quantile(parts, symbol(_U))
             if inputs_of(graph) <= {_U}:
                 ends = [law.from_normal(as_expr(u)).value for law in laws for u in (-TABLE_REACH, TABLE_REACH)]
@@ -112,7 +118,7 @@ def _quantile(parts: _Parts, u: Expr) -> Expr:
         return side * (_tail(parts, x, side) - target) >= 0
 
     high = where(reached(low), low, high)
-    for step in range(_HALVINGS):
+    for step in paced(range(_HALVINGS)):
         if step == 0:
             middle = clip(0.0, low, high)
         elif step <= _HALVINGS_OF_LOGARITHM:

@@ -7,6 +7,7 @@ tails noise or plain wrong; an integral of the density can miss a far hump; and 
 from __future__ import annotations
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError
 from mcsim.expressions.graph import as_expr
 from mcsim.expressions.tables import SetUpFunction
+from mcsim.pacing import PacedFunction
 from mcsim.variables.law import Law, quantile_table, within
 
 SCIPY_GIVES_UP = (ArithmeticError, ValueError, RuntimeError)
@@ -30,7 +32,15 @@ _ROUNDING = 1e-15  # of 1 - cdf, which is therefore good out to the distance `_R
 _RESOLVED = 6.0
 
 
-def continuous_law(law: Any) -> Law:
+def paced_law(law: Any) -> Any:
+    """The same law, with heartbeats: SciPy can take a root search or an integral for each point."""
+    names = [name for name in ("pdf", "pmf", "cdf", "sf", "ppf", "isf") if hasattr(law, name)]
+    methods = {name: PacedFunction(getattr(law, name)) for name in names}
+    return types.SimpleNamespace(dist=getattr(law, "dist", law), support=law.support, **methods)
+
+
+def continuous_law(frozen: Any) -> Law:
+    law = paced_law(frozen)
     lower, upper = _checked_half(law, -1), _checked_half(law, 1)
 
     def quantile(u: Floats) -> Floats:
@@ -68,7 +78,7 @@ def _defines(law: Any, method: str) -> bool:
     """Whether the law has a formula of its own in place of SciPy's numerical default."""
     from scipy.stats import rv_continuous
 
-    family = getattr(law, "dist", law)
+    family = law.dist
     return not isinstance(family, rv_continuous) or getattr(type(family), method) is not getattr(rv_continuous, method)
 
 

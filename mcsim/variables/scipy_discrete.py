@@ -8,7 +8,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
-from mcsim.variables.scipy_continuous import SCIPY_GIVES_UP
+from mcsim.variables.scipy_continuous import SCIPY_GIVES_UP, paced_law
 
 #: Whole numbers on either side of the median. The scan goes on to `_LEAST_REACH` even where nothing seems to be left.
 _REACHES, _LEAST_REACH = (2**6, 2**8, 2**11, 2**14, 2**17, 2**20), 2**14
@@ -21,6 +21,7 @@ def atoms_of(frozen: Any) -> tuple[Floats, Floats]:
     law, shift = _unshifted(frozen)
     if hasattr(family := getattr(law, "dist", law), "xk"):
         return family.xk + shift, family.pk
+    law = paced_law(law)
     (low, high), median = law.support(), law.ppf(0.5)
     values, masses = np.array([median]), np.zeros(1)
     for reach in _REACHES:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.quantity import Scope
+from mcsim.heartbeat import heartbeat
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.empirical import law_of_atoms
 from mcsim.variables.law import Law
@@ -68,6 +69,7 @@ class SciPyLaw(Distribution):
     def _law(self) -> Law:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
+            heartbeat("tabulating a SciPy law")
             law = _classic(self.frozen)
             return law_of_atoms(*atoms_of(law)) if hasattr(law, "pmf") else continuous_law(law)
 
