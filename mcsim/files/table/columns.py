@@ -6,8 +6,9 @@ import warnings
 import numpy as np
 
 from mcsim.errors import ModelError, brief
-from mcsim.files.table.cells import Cell, Row, kind_of, to_number
+from mcsim.files.table.cells import Cell, Row, cell_at, kind_of, to_number
 from mcsim.files.table.dates import parse_dates
+from mcsim.files.table.layout import Layout
 from mcsim.files.table.settings import Settings, option
 
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [6999, 7999, 7777, 8888]
@@ -18,10 +19,10 @@ _HUGE = 1e20  # netCDF, GRIB and instruments fill with 1e20, 9.97e36, 9.9e37 and
 
 
 class TextColumn:
-    form = "text"  # How the next block may be parsed in bulk.
-
-    def __init__(self, label: str, settings: Settings, separator: str) -> None:
-        self.label, self._settings, self._separator, self.parts = label, settings, separator, list[np.ndarray]()
+    def __init__(self, layout: Layout, index: int, settings: Settings, separator: str) -> None:
+        self.label, self._settings, self._separator = layout.label(index), settings, separator
+        self.parts: list[np.ndarray] = []
+        self.form = "text"  # How to parse in bulk. For numbers it is the decimal mark, or "whole" until that is known.
 
     def add_cells(self, cells: list[Cell], rows: list[Row]) -> None:
         texts = [f"{cell:.15g}" if isinstance(cell, float) else cell[:200] for cell in cells]
@@ -63,9 +64,9 @@ class DateColumn(TextColumn):
 
 
 class NumberColumn(TextColumn):
-    def __init__(self, label: str, settings: Settings, separator: str) -> None:
-        super().__init__(label, settings, separator)
-        self.form = settings.decimal or "whole"  # The decimal mark, once it is known.
+    def __init__(self, layout: Layout, index: int, settings: Settings, separator: str) -> None:
+        super().__init__(layout, index, settings, separator)
+        self.form = settings.decimal or proven_decimal([cell_at(row[1], index) for row in layout.sample]) or "whole"
         self._grouped: list[tuple[float, int, str]] = []  # The cells such as 3.830 that were read as thousands.
 
     def add_cells(self, cells: list[Cell], rows: list[Row]) -> None:
@@ -137,8 +138,8 @@ def suspected_codes(values: np.ndarray, keep: tuple[float, ...]) -> list[float]:
 
 def _is_out_of_place(code: float, count: int, rest: np.ndarray) -> bool:
     """Whether a code lies apart from the other values, or occurs far more often than its neighbours explain."""
-    low, high, wholes = rest.min(), rest.max(), np.count_nonzero(rest == np.rint(rest))
-    distance, near = max(low - code, code - high), rest[np.abs(rest - code) < 0.1 * abs(code)]
+    low, high, near = rest.min(), rest.max(), rest[(rest > code - 0.1 * abs(code)) & (rest < code + 0.1 * abs(code))]
+    distance, wholes = max(low - code, code - high), np.sum(rest % 1 == 0) if code <= -999 or len(rest) < 100 else 0
     # Among a few whole numbers, one 99 is a plausible value unless it lies far out.
     margin = max((1 if count == 1 and wholes == len(rest) < 100 else 0.25) * (high - low), 0.1 * abs(code))
     if code < 0 <= low or distance > (0.1 * (high - low) if code <= -999 else margin):

@@ -47,7 +47,7 @@ class Gathering:
         self._held: list[Row] = []  # Rows unlike the data, to be judged by what follows them.
         self._labelled: list[list[Row]] = []  # Runs of such rows that were parsed, but may be summaries.
         self._last: deque[Row] = deque(maxlen=30)  # The latest rows of data.
-        self._columns = {at: _COLUMNS[kinds[at]](layout.label(at), source.settings, source.separator) for at in kinds}
+        self._columns = {at: _COLUMNS[kinds[at]](layout, at, source.settings, source.separator) for at in kinds}
         blocks = source.blocks(layout, lambda: {at: self._columns[at].form for at in kinds if not self._held})
         self._rows = np.concatenate(list(self._parse(blocks)))
 
