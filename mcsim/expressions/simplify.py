@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from array import array
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mcsim.expressions.graph import Expr, linear_of_random, walk
@@ -33,6 +33,7 @@ def fuse_linear_nodes(roots: Sequence[Expr]) -> list[Expr]:
     """
     order = walk(roots)
     uses = Counter(itertools.chain(roots, *(node.args for node in order)))
+    inputs = {node for node in order if node.op == "input"}
     continuous: dict[Expr, bool] = {}
     new: dict[Expr, Expr] = {}
     # Sums stay open until a node needs them, so that a long chain a + b + ... extends one dict.
@@ -45,9 +46,15 @@ def fuse_linear_nodes(roots: Sequence[Expr]) -> list[Expr]:
         return new[node]
 
     for node in paced(order):
-        continuous[node] = _is_continuous(node, [continuous[arg] for arg in node.args])
+        continuous[node] = _is_continuous(node, map(continuous.__getitem__, node.args))
+        if node in inputs:
+            new[node] = node
+            continue
         if node.op != "linear":
             new[node] = Expr(node.op, tuple(map(closed, node.args)), node.value)
+            continue
+        if len(node.args) > 2 and inputs.issuperset(node.args) and len(set(node.args)) == len(node.args):
+            new[node] = Expr("linear", node.args, node.value)  # as for a correlated variable: nothing to flatten
             continue
         offset, terms = node.value[0], dict[Expr, float]()
         for coefficient, arg in zip(node.value[1:], node.args, strict=True):
@@ -64,6 +71,8 @@ def fuse_linear_nodes(roots: Sequence[Expr]) -> list[Expr]:
             offset += coefficient * inner_offset
             if coefficient == 1 and not terms:
                 terms = inner
+            elif not terms:
+                terms = {term: coefficient * factor for term, factor in inner.items()}
             else:
                 for term, factor in inner.items():
                     terms[term] = terms.get(term, 0.0) + coefficient * factor
@@ -78,7 +87,7 @@ def _is_bare(offset: float, terms: dict[Expr, float]) -> bool:
     return offset == 0 and len(terms) == 1 and 1 in terms.values()
 
 
-def _is_continuous(node: Expr, args_continuous: list[bool]) -> bool:
+def _is_continuous(node: Expr, args_continuous: Iterable[bool]) -> bool:
     if node.op == "input":
         return True
     if node.op in _STEPPED or (node.op == "table" and node.value.stepped):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,14 +14,14 @@ from mcsim.errors import ModelError, at_most, brief, choice, unknown
 from mcsim.expressions.quantity import Quantity, Scope, to_constant
 from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
-from mcsim.variables.factor import triangular_factor
-from mcsim.variables.nataf import Nataf
+from mcsim.variables.factor import factor_of
+from mcsim.variables.nataf import Nataf, ValuesAt
 
 MAX_CORRELATED = 2500
 _KINDS = {"pearson": 1, "spearman": 2, "normal": 3}
 # To make a matrix valid, a correlation may move by the rounding of four decimals. It may move further, with a
 # warning, only if the stated matrix was valid and the conversion to normal numbers has spoilt it.
-_ROUNDED, _LARGEST_MOVE = 2e-4, 0.02
+_ROUNDED, _LARGEST_MOVE = 2e-4, 0.05
 _ROUNDING = 1e-9
 
 
@@ -95,12 +95,9 @@ def restricted(correlation: Correlation, names: Sequence[str]) -> Correlation:
 
 
 def correlation_factor(
-    correlations: Correlations, names: Sequence[str], scope: Scope, values_on_grid: Callable[[str], Floats | None]
+    correlations: Correlations, names: Sequence[str], scope: Scope, values_at: ValuesAt
 ) -> tuple[Floats, tuple[str, ...]]:
-    """The lower-triangular L for which L u has the normal correlations that give the asked ones, and warnings.
-
-    `values_on_grid` gives a variable at NORMAL_GRID, or None if its parameters are random.
-    """
+    """The L for which L u has the normal correlations that give the asked ones, and warnings."""
     heartbeat("correlating the variables")
     stated, kinds = _stated(correlations, names, scope)
     rows = np.flatnonzero(stated.any(axis=1))
@@ -109,7 +106,7 @@ def correlation_factor(
     if rows.size:
         block, own_names = np.ix_(rows, rows), [names[row] for row in rows]
         stated = stated[block] + np.eye(len(rows))
-        normal = _of_normal_numbers(stated, kinds[block], own_names, values_on_grid)
+        normal = _of_normal_numbers(stated, kinds[block], own_names, values_at)
         factor[block], warnings = _checked_factor(normal, stated, own_names)
     return factor, warnings
 
@@ -158,14 +155,12 @@ def _constant_rho(given: Quantity, scope: Scope) -> float:
     return rho
 
 
-def _of_normal_numbers(
-    stated: Floats, kinds: np.ndarray, names: Sequence[str], values_on_grid: Callable[[str], Floats | None]
-) -> Floats:
+def _of_normal_numbers(stated: Floats, kinds: np.ndarray, names: Sequence[str], values_at: ValuesAt) -> Floats:
     normal, ranks = stated.copy(), kinds == _KINDS["spearman"]
     normal[ranks] = 2 * np.sin(np.pi * stated[ranks] / 6)
     pearson = (kinds == _KINDS["pearson"]) & (stated != 0)
     if (rows := np.flatnonzero(pearson.any(axis=1))).size:
-        nataf = Nataf([names[row] for row in rows], values_on_grid)
+        nataf = Nataf([names[row] for row in rows], values_at)
         first, second = np.nonzero(np.triu(pearson[np.ix_(rows, rows)]))
         i, j = rows[first], rows[second]
         normal[i, j] = normal[j, i] = nataf.normal_correlations(first, second, stated[i, j])
@@ -173,12 +168,12 @@ def _of_normal_numbers(
 
 
 def _checked_factor(normal: Floats, stated: Floats, names: Sequence[str]) -> tuple[Floats, tuple[str, ...]]:
-    factor = triangular_factor(normal)
+    factor, moves = factor_of(normal)
     factor[np.abs(factor) < 1e-16] = 0  # such terms would only cost time
-    move, name = _largest_move(normal, factor, names)
+    move, name = _largest(moves, names)
     if move <= _ROUNDED:
         return factor, ()
-    stated_move, stated_name = _largest_move(stated, triangular_factor(stated), names)
+    stated_move, stated_name = _largest(factor_of(stated)[1], names)
     if stated_move > _ROUNDED:
         raise ModelError(
             f"the correlations of {stated_name} are impossible together with the others: their matrix is not positive "
@@ -195,8 +190,6 @@ def _checked_factor(normal: Floats, stated: Floats, names: Sequence[str]) -> tup
     )
 
 
-def _largest_move(matrix: Floats, factor: Floats, names: Sequence[str]) -> tuple[float, str]:
-    """By how much L L^T differs from the matrix, and the last variable for which it does."""
-    heartbeat()
-    moves = np.abs(factor @ factor.T - matrix).max(axis=1)
+def _largest(moves: Floats, names: Sequence[str]) -> tuple[float, str]:
+    """The largest move, and the last variable that has it."""
     return float(moves.max()), names[np.flatnonzero(moves >= 0.999 * moves.max())[-1]]

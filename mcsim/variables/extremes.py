@@ -59,7 +59,7 @@ def _power_for_cov(log_cov: Any, sign: int) -> Any:
     return np.where(log_cov < -9, np.exp(log_cov) / _GUMBEL_STD, np.exp(low))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=4096)
 def _constant_power(cov: float, sign: int) -> float:
     return float(_power_for_cov(np.log(cov), sign))
 

@@ -1,4 +1,8 @@
-"""The lower-triangular factor L of a correlation matrix, L L^T, also where that is singular or slightly invalid."""
+"""The factor L of a correlation matrix L L^T, also where that is singular or slightly invalid.
+
+L is lower-triangular, in the variables' order if rounding allows it and else in another. Column j is zero if the
+other variables determine variable j. Variables that no chain of correlations joins share no column.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +16,23 @@ from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
 
 _LEAST_PIVOT = 1e-9
-_LEAST_EIGENVALUE = 1e-12
 
 
-def triangular_factor(matrix: Floats) -> Floats:
-    """L, with rows of unit length. It belongs to a valid matrix close by, if `matrix` has negative eigenvalues.
-
-    Variables that no chain of correlations joins share no column.
-    """
+def factor_of(matrix: Floats) -> tuple[Floats, Floats]:
+    """L, and for each row the largest move of an entry that was needed to make the matrix valid."""
+    moves = np.zeros(len(matrix))
     if (factor := _cholesky(matrix)) is not None:
-        return factor
+        return factor, moves
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(matrix != 0, directed=False)
     factor = np.zeros_like(matrix)
     for label in paced(range(count)):
-        group = np.ix_(labels == label, labels == label)
-        own = _cholesky(matrix[group]) if count > 1 else None
-        factor[group] = _from_eigenvectors(matrix[group]) if own is None else own
-    return factor
+        rows = np.flatnonzero(labels == label)
+        group = np.ix_(rows, rows)
+        factor[group] = own = _pivoted_cholesky(_without_negative_eigenvalues(matrix[group]))
+        moves[rows] = np.abs(own @ own.T - matrix[group]).max(axis=1)
+    return factor, moves
 
 
 def _cholesky(matrix: Floats) -> Floats | None:
@@ -50,18 +52,23 @@ def _cholesky(matrix: Floats) -> Floats | None:
     return factor
 
 
-def _from_eigenvectors(matrix: Floats) -> Floats:
-    """Drop the eigenvalues that are not positive, restore the unit variances, and rotate to a triangle."""
+def _without_negative_eigenvalues(matrix: Floats) -> Floats:
+    from scipy.linalg import eigh
+
     heartbeat()
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigh(matrix, subset_by_value=(-np.inf, -_LEAST_PIVOT / 10))
+    return matrix - (vectors * values) @ vectors.T
+
+
+def _pivoted_cholesky(matrix: Floats) -> Floats:
+    """Takes the variable with the most variance left each time, which is stable at any rank. Rows get unit length."""
+    from scipy.linalg.lapack import dpstrf
+
     heartbeat()
-    kept = values > _LEAST_EIGENVALUE * values[-1]
-    root = vectors[:, kept] * np.sqrt(values[kept])
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    lower = np.linalg.qr(root.T, mode="r").T
-    factor = np.zeros_like(matrix)
-    factor[:, : lower.shape[1]] = lower * np.where(np.diag(lower) < 0, -1, 1)
-    return factor
+    lower, pivots, rank, _ = dpstrf(matrix, tol=_LEAST_PIVOT, lower=True)
+    factor, order = np.zeros_like(matrix), pivots - 1
+    factor[np.ix_(order, order[:rank])] = np.tril(lower[:, :rank])
+    return factor / np.linalg.norm(factor, axis=1, keepdims=True)
 
 
 def pseudo_inverse(factor: Floats) -> Floats:
@@ -70,7 +77,7 @@ def pseudo_inverse(factor: Floats) -> Floats:
 
     heartbeat()
     used = factor.any(axis=0)
-    if used.all():
+    if used.all() and not np.triu(factor, 1).any():
         return solve_triangular(factor, np.eye(len(factor)), lower=True)
     orthogonal, upper = np.linalg.qr(factor[:, used])
     heartbeat()

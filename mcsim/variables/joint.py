@@ -20,7 +20,7 @@ from mcsim.expressions.size import MAX_NODES, limited_nodes
 from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
 from mcsim.variables.correlation import Correlations, as_correlations, correlation_factor
-from mcsim.variables.distribution import NORMAL_GRID, Distribution
+from mcsim.variables.distribution import Distribution
 from mcsim.variables.factor import pseudo_inverse
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
@@ -61,13 +61,13 @@ class Joint:
         self.warnings: tuple[str, ...] = ()
         with located("correlations"):
             if correlations if isinstance(correlations, Mapping) else as_correlations(correlations):
-                factor, self.warnings = correlation_factor(correlations, self.names, self.scope, self._values_on_grid)
+                factor, self.warnings = correlation_factor(correlations, self.names, self.scope, self._values_at)
                 self._correlate(factor)
         heartbeat("building the model")
 
-    def _values_on_grid(self, name: str) -> Floats | None:
+    def _values_at(self, name: str, u: Floats) -> Floats | None:
         own, graph = f"u[{name}]", self.scope[name]
-        return None if inputs_of(graph) - {own} else evaluate(graph, {own: NORMAL_GRID})
+        return None if inputs_of(graph) - {own} else evaluate(graph, {own: u})
 
     def _correlate(self, factor: Floats) -> None:
         self.factor = factor

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,30 +20,34 @@ from mcsim.heartbeat import heartbeat
 from mcsim.variables.distribution import NORMAL_GRID, NORMAL_WEIGHTS, moments_on_grid
 
 Indices = NDArray[np.intp]
+ValuesAt = Callable[[str, Floats], Floats | None]
 
 _TERMS = 128
 _ROUNDING = 1e-9
 # Shares of a variance: that which a series may lack and count as complete, and that of terms not worth summing.
 _COMPLETE, _NEGLIGIBLE = 1e-13, 1e-16
-_VARIABLES_AT_ONCE, _PAIRS_AT_ONCE = 64, 4096
-_MOST_STEPS, _SETTLED = 60, 1e-14
+# A smooth law needs only every so many points of the grid.
+_COARSE = 16
+_PAIRS_AT_ONCE = 4096
+_MOST_STEPS, _SETTLED, _LAST_NEWTON_STEP = 60, 1e-14, 1e-8
 
 
 class Nataf:
-    def __init__(self, names: Sequence[str], values_on_grid: Callable[[str], Floats | None]) -> None:
-        """`values_on_grid` gives a variable at NORMAL_GRID, or None if its parameters are random."""
+    def __init__(self, names: Sequence[str], values_at: ValuesAt) -> None:
+        """`values_at` gives a variable at some normal numbers, or None if its parameters are random."""
         self._names = names
         series = np.empty((len(names), _TERMS))
         incomplete: dict[int, Floats] = {}
-        for start in range(0, len(names), _VARIABLES_AT_ONCE):
-            some = slice(start, start + _VARIABLES_AT_ONCE)
-            values = np.array([_standardised(name, values_on_grid(name)) for name in names[some]])
-            series[some] = values @ _weighted_hermite().T
-            for row in np.flatnonzero(1 - (series[some] ** 2).sum(axis=1) > _COMPLETE):
-                incomplete[start + row] = _folded(values[row])
+        for row, name in enumerate(names):
+            if (coarse := values_at(name, NORMAL_GRID[::_COARSE])) is None:
+                raise ModelError(f"{name} has random parameters, so its correlation needs kind = 'normal'")
+            series[row] = _series(coarse, _COARSE)
+            if not _is_complete(series[row]):
+                values = _standardised(name, values_at(name, NORMAL_GRID))
+                series[row], incomplete[row] = _series(values, 1), _folded(values)
         #: The even and the odd terms that the series of each pair lacks, as it does for stepped laws.
         self._lacking = np.zeros((2, len(names), len(names)))
-        rows = list(incomplete)
+        rows, self._has_lacking = list(incomplete), bool(incomplete)
         for parity in (0, 1) if rows else ():
             heartbeat()
             whole, summed = np.array([each[parity] for each in incomplete.values()]), series[rows, parity::2]
@@ -62,7 +67,7 @@ class Nataf:
 
     def _solved(self, first: Indices, second: Indices, pearson: Floats) -> Floats:
         terms = self._series.take(first, axis=1) * self._series.take(second, axis=1)
-        lacking = self._lacking[:, first, second]
+        lacking = self._lacking[:, first, second] if self._has_lacking else np.zeros((2, len(first)))
         even, odd = terms[::2].sum(axis=0) + lacking[0], terms[1::2].sum(axis=0) + lacking[1]
         least, most = even - odd, even + odd
         if (impossible := (pearson < least - _ROUNDING) | (pearson > most + _ROUNDING)).any():
@@ -88,8 +93,9 @@ def _root(terms: Floats, lacking: Floats, pearson: Floats, least: Floats, most: 
         low, high = np.where(miss < 0, r, low), np.where(miss < 0, high, r)
         with np.errstate(all="ignore"):
             newton = r - miss / slope
-        roots[active] = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-        going = np.abs(roots[active] - r) > _SETTLED
+        is_inside = (low <= newton) & (newton <= high)
+        roots[active] = np.where(is_inside, newton, (low + high) / 2)
+        going = np.abs(roots[active] - r) > np.where(is_inside, _LAST_NEWTON_STEP, _SETTLED)
         active, low, high = active[going], low[going], high[going]
         r = roots[active]
     return roots
@@ -111,9 +117,20 @@ def _mehler(terms: Floats, lacking: Floats, r: Floats) -> tuple[Floats, Floats]:
     return value, slope
 
 
-def _standardised(name: str, values: Floats | None) -> Floats:
-    if values is None:
-        raise ModelError(f"{name} has random parameters, so its correlation needs kind = 'normal'")
+def _series(values: Floats, stride: int) -> Floats:
+    """Of the standardised variable, from its values at every `stride`-th point of the grid."""
+    weights = stride * NORMAL_WEIGHTS[::stride]
+    with np.errstate(all="ignore"):
+        deviations = values - values @ weights
+        return _weighted_hermite(stride) @ deviations / np.sqrt(deviations**2 @ weights)
+
+
+def _is_complete(series: Floats) -> bool:
+    """Whether it has all the variance, and that in its first half: a coarse grid would blur later terms."""
+    return bool(abs(1 - (series[: _TERMS // 2] ** 2).sum()) < _COMPLETE)
+
+
+def _standardised(name: str, values: Any) -> Floats:
     mean, std = moments_on_grid(values)
     if not 0 < std < np.inf:
         raise ModelError(f"{name} has no finite, positive variance, so its correlation needs kind = 'spearman'")
@@ -129,11 +146,11 @@ def _folded(values: Floats) -> Floats:
 
 
 @functools.cache
-def _weighted_hermite() -> Floats:
+def _weighted_hermite(stride: int) -> Floats:
     """The orthonormal polynomials times the grid's weights, a row each. The constant one is zero, as the means are."""
-    rows = np.zeros((_TERMS, len(NORMAL_GRID)))
-    previous, hermite = NORMAL_WEIGHTS, NORMAL_GRID * NORMAL_WEIGHTS
+    grid, previous = NORMAL_GRID[::stride], stride * NORMAL_WEIGHTS[::stride]
+    rows, hermite = np.zeros((_TERMS, len(grid))), grid * previous
     for k in range(1, _TERMS):
         rows[k] = hermite
-        previous, hermite = hermite, (NORMAL_GRID * hermite - math.sqrt(k) * previous) / math.sqrt(k + 1)
+        previous, hermite = hermite, (grid * hermite - math.sqrt(k) * previous) / math.sqrt(k + 1)
     return rows
