@@ -8,13 +8,13 @@ import pytest
 import mcsim
 from harness import CASES, Work, duration
 from mcsim.estimators.crude import Crude
+from mcsim.runner import cluster_run
 from mcsim.runner import sampler as schedule
-from mcsim.runner import workers
 from mcsim.runner.options import Options
 
 MODEL = mcsim.load(CASES / "limit_states/r_minus_s.toml")
 SAMPLES = 4 * 10**9
-WORKERS_A_SHARD = workers._WORKERS_A_SHARD_IN_BATCH
+WORKERS_A_SHARD = cluster_run._THREADS_A_SHARD_IN_BATCH
 
 
 def work(samples, **options):
@@ -42,7 +42,7 @@ def test_overhead_a_shard(figure, monkeypatch, address):
     monkeypatch.setattr(schedule, "_MOST_WORK", 1)
     for cores in (10, 100, 1000):
         batch = math.ceil(cores / WORKERS_A_SHARD)
-        monkeypatch.setattr(workers, "_WORKERS_A_SHARD_IN_BATCH", 2 / batch)
+        monkeypatch.setattr(cluster_run, "_THREADS_A_SHARD_IN_BATCH", 2 / batch)
         overhead = work(500 * batch, scheduler=address).seconds_per_unit()
         # The overhead is charged to each shard's worker, and again to the one client, which has to keep up with all.
         projected = min(cores * full / (full + overhead), full / overhead)

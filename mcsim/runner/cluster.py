@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mcsim.errors import ModelError, brief
 
-_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
+_CONNECT_SECONDS, _CLOSE_SECONDS = 10, 2
 
 
 @contextmanager
@@ -24,10 +25,16 @@ def on_cluster(address: str) -> Iterator[None]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ModelError(f"cannot reach the scheduler {address}: {error}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise ModelError(f"the scheduler {address} has had no worker for {_WORKER_SECONDS} seconds") from None
+
+    def close() -> None:
+        with suppress(OSError):
+            client.close()
+
+    try:
         with joblib.parallel_config(backend="dask", client=client, n_jobs=-1):
             yield
+    finally:
+        # Closing waits to send what is left, which a frozen scheduler never takes.
+        closing = threading.Thread(target=close, daemon=True)
+        closing.start()
+        closing.join(_CLOSE_SECONDS)
