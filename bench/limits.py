@@ -139,7 +139,8 @@ def measure(name: str, size: int, method: str, seconds: float) -> str:
         built, silence = time.perf_counter(), np.diff([*beats, time.perf_counter()]).max()
         outcome = "done"
         if isinstance(made, Model) and seconds:
-            result = mcsim.simulate(made, method=method, target_cov=0.05, max_seconds=seconds, seed=1, progress=False)
+            cov = None if method in ("form", "sorm") else 0.05
+            result = mcsim.simulate(made, method=method, target_cov=cov, max_seconds=seconds, seed=1, progress=False)
             outcome = f"pf {result.pf:.3g}, {result.method}, {result.status}"
     except mcsim.ModelError as error:
         built, outcome = time.perf_counter() if math.isnan(built) else built, f"refused: {error}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 
 from mcsim.expressions.graph import Expr, linear
 from mcsim.expressions.simplify import simplify
@@ -13,7 +14,7 @@ _DEEPEST = 6
 _MOST_COMBINATIONS = 64
 
 
-def branches_of(margins: list[Expr]) -> list[Expr]:
+def branches_of(margins: Sequence[Expr]) -> list[Expr]:
     """Graphs one of which equals a margin wherever that is low. They guide searches, and decide nothing."""
     return [piece for margin in paced(simplify(margins)) for piece in _pieces(margin, True, _DEEPEST)]
 

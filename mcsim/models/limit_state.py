@@ -25,6 +25,7 @@ from mcsim.statistics.estimate import Bound, Findings, Mode
 from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, rate_of_modes, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
+from mcsim.variables.mixing import MixedProgram
 from mcsim_kernels.crude import count_failures
 
 MAX_MODES = 2000
@@ -81,9 +82,9 @@ class LimitState(Model):
         graphs = [mode for mode in self.modes if isinstance(mode, Expr)]
         self._graphs = graphs + [argument for box in self._boxes for argument in box.user.arguments.values()]
         if self._boxes:
-            self._program = self.joint.program(self.graphs)
+            self._program = self.joint.function(self.graphs)
         else:
-            self._program = self.joint.program([_kth_smallest(graphs, self.fail_count), *graphs * (len(graphs) > 1)])
+            self._program = self.joint.function([_kth_smallest(graphs, self.fail_count), *graphs * (len(graphs) > 1)])
 
     @property
     def engine(self) -> str:
@@ -138,10 +139,10 @@ class LimitState(Model):
         return system <= 0, {"modes": weighted_sums(failed, weights), "shares": weighted_sums(shares, weights)}
 
     def sample(self, stream: Stream, count: int, keep_failures: bool = False) -> Tally:
-        if self._boxes:
+        program = self._program
+        if self._boxes or isinstance(program, MixedProgram):
             return super().sample(stream, count, keep_failures)
         keep = points_to_keep(self.joint.dimension) * keep_failures
-        program = self._program
         registers = program.registers()
         normals = registers[: self.joint.dimension]
         failures, shares = np.zeros(len(program.rows), dtype=np.int64), np.zeros(len(program.rows))
@@ -196,9 +197,9 @@ class LimitState(Model):
         return tuple(warnings)
 
     @functools.cached_property
-    def _branch_program(self) -> Program:
-        pieces = branches_of(self._graphs)
-        return self.joint.program(pieces if len(pieces) <= 4 * MAX_MODES else self.graphs)
+    def _branch_program(self) -> Program | MixedProgram:
+        pieces = branches_of(self.joint.unmixed(self._graphs))
+        return self.joint.function(pieces if len(pieces) <= 4 * MAX_MODES else self.graphs)
 
     def branches(self, u: Floats) -> Floats:
         return self.system_and_modes(u)[1] if self._boxes or self.fail_count > 1 else self._branch_program(u)

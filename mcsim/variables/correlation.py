@@ -104,7 +104,7 @@ def correlation_factor(
     at_most(MAX_CORRELATED, len(rows), "correlated variables")
     factor, warnings = np.eye(len(names)), tuple[str, ...]()
     if rows.size:
-        block, own_names = np.ix_(rows, rows), [names[row] for row in rows]
+        block, own_names = np.ix_(rows, rows), [names[row] for row in rows.tolist()]
         stated = stated[block] + np.eye(len(rows))
         normal = _of_normal_numbers(stated, kinds[block], own_names, values_at)
         factor[block], warnings = _checked_factor(normal, stated, own_names)
@@ -160,7 +160,7 @@ def _of_normal_numbers(stated: Floats, kinds: np.ndarray, names: Sequence[str], 
     normal[ranks] = 2 * np.sin(np.pi * stated[ranks] / 6)
     pearson = (kinds == _KINDS["pearson"]) & (stated != 0)
     if (rows := np.flatnonzero(pearson.any(axis=1))).size:
-        nataf = Nataf([names[row] for row in rows], values_at)
+        nataf = Nataf([names[row] for row in rows.tolist()], values_at)
         first, second = np.nonzero(np.triu(pearson[np.ix_(rows, rows)]))
         i, j = rows[first], rows[second]
         normal[i, j] = normal[j, i] = nataf.normal_correlations(first, second, stated[i, j])

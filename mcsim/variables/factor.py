@@ -39,7 +39,7 @@ def _cholesky(matrix: Floats) -> Floats | None:
     """Unlike LAPACK's, this allows perfect correlation. None if the matrix is invalid, or rounding makes it seem so."""
     heartbeat()
     with suppress(np.linalg.LinAlgError):
-        factor = np.linalg.cholesky(matrix)
+        factor = np.asarray(np.linalg.cholesky(matrix), dtype=float)
         if np.diag(factor).min() ** 2 > _LEAST_PIVOT:
             return factor
     factor = np.zeros_like(matrix)

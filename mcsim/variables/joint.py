@@ -22,10 +22,13 @@ from mcsim.pacing import paced
 from mcsim.variables.correlation import Correlations, as_correlations, correlation_factor
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.factor import pseudo_inverse
+from mcsim.variables.mixing import MixedProgram, Mixing
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
 #: All names, constants among them; and those that are random.
 MAX_NAMES, MAX_VARIABLES = 20_000, 3000
+# From so many entries of the factor on, a matrix product beats the tape several times over.
+_MANY_ENTRIES = 250_000
 
 
 def check_name(kind: str, name: object) -> None:
@@ -58,6 +61,7 @@ class Joint:
             self.scope: dict[str, Expr] = resolver.resolve_all()
         #: L, if the variables' own normal numbers are L u rather than u.
         self.factor: Floats | None = None
+        self._mixing: Mixing | None = None
         self.warnings: tuple[str, ...] = ()
         with located("correlations"):
             if correlations if isinstance(correlations, Mapping) else as_correlations(correlations):
@@ -73,6 +77,8 @@ class Joint:
         self.factor = factor
         normals = [symbol(name) for name in self.inputs]
         mixed = {name: weighted_sum(0.0, row, normals) for name, row in zip(self.inputs, paced(factor), strict=True)}
+        if np.count_nonzero(factor) >= _MANY_ENTRIES:
+            self._mixing = Mixing(factor, list(mixed.values()), self.inputs)
         self.scope = dict(zip(self.scope, substitute_all(list(self.scope.values()), mixed), strict=True))
 
     @functools.cached_property
@@ -89,10 +95,18 @@ class Joint:
         """Compile graphs made from `scope` into a function of u."""
         return Program(outputs, self.inputs)
 
+    def function(self, outputs: Sequence[Expr]) -> Program | MixedProgram:
+        """The quickest function of u, for a caller that needs no tape. It takes `unmixed` graphs too."""
+        return self._mixing.program(outputs) if self._mixing else self.program(outputs)
+
+    def unmixed(self, graphs: Sequence[Expr]) -> Sequence[Expr]:
+        """The graphs without the millions of terms that very many correlations add. Only `function` takes them."""
+        return self._mixing.unmixed(graphs) if self._mixing else graphs
+
     @functools.cached_property
-    def values(self) -> Program:
+    def values(self) -> Program | MixedProgram:
         """u -> the random variables, a row each."""
-        return self.program([self.scope[name] for name in self.names])
+        return self.function([self.scope[name] for name in self.names])
 
     def undefined(self, what: str, u: Floats) -> ModelError:
         """The error for a NaN in `what` at the point whose normal numbers start with u."""
