@@ -31,7 +31,7 @@ def on_cluster(address: str) -> Iterator[None]:
             client.close()
 
     try:
-        with joblib.parallel_config(backend="dask", client=client, n_jobs=-1):
+        with joblib.parallel_config(backend="dask", client=client, n_jobs=-1, wait_for_workers_timeout=0):
             yield
     finally:
         # Closing waits to send what is left, which a frozen scheduler never takes.

@@ -24,7 +24,7 @@ from mcsim.heartbeat import heartbeat
 from mcsim.runner.sampler import Shard
 from mcsim.runner.workers import WorkersLost
 
-_POLL_SECONDS, _WAKE_SECONDS = 0.25, 0.1
+_POLL_SECONDS, _WAKE_SECONDS, _SETTLE_SECONDS = 0.25, 0.1, 2
 # The waits for a first worker, for the successor of the last one, and for a scheduler that is silent.
 _FIRST_WORKER_SECONDS, _WORKER_SECONDS, _SCHEDULER_SECONDS = 60, 45, 30
 _QUEUED_PER_THREAD = 2
@@ -120,12 +120,11 @@ class ClusterRun:
         self._watch = _Watch(self._client, patience, may_hold_gil)
         self._backlog_seconds = 2 * dask.utils.parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
         self._most_backlog = int(_MOST_BACKLOG_BYTES / len(pickle.dumps(task)))
-        #: The keys of the tasks whose results are still to be yielded, in the order of their shards.
-        self._order: deque[str] = deque()
-        #: For each unfinished task: Dask's future, and the coroutine that waits for it.
-        self._running: dict[str, tuple[Any, Future[None]]] = {}
-        self._arrivals: queue.SimpleQueue[tuple[str, bytes | Exception]] = queue.SimpleQueue()
-        self._finished: dict[str, bytes] = {}
+        #: Tasks go by the number of their first shard. These are still to be yielded.
+        self._order: deque[int] = deque()
+        self._running: dict[int, Future[None]] = {}
+        self._arrivals: queue.SimpleQueue[tuple[int, bytes | Exception]] = queue.SimpleQueue()
+        self._finished: dict[int, bytes] = {}
         self._finish_times: deque[float] = deque()
 
     def results(self, shards: Iterator[Shard]) -> Generator[Any]:
@@ -142,10 +141,8 @@ class ClusterRun:
                         yield from pickle.loads(self._finished.pop(self._order.popleft()))
         finally:
             with suppress(RuntimeError):  # the event loop of a closed client is gone
-                polling.cancel()
-                for future, fetching in self._running.values():
-                    fetching.cancel()
-                    future.release()
+                for coroutine in (polling, *self._running.values()):
+                    coroutine.cancel()
 
     def _in_background(self, coroutine: Any) -> Future[None]:
         if self._client.status != "running":
@@ -169,52 +166,63 @@ class ClusterRun:
             if not (batch := list(itertools.islice(shards, size))):
                 return
             self._watch.check()
-            key = f"mcsim-{uuid.uuid4().hex}"
-            # Without fifo_timeout, tasks sent close together may run in any order.
-            options = self._backend.submit_kwargs | {"key": key, "fifo_timeout": 0}
-            future = self._client.submit(pickle.loads, pickle.dumps(_Call(self._task, batch)), **options)
-            self._running[key] = future, self._in_background(self._fetch(future))
-            self._order.append(key)
+            number = batch[0].number
+            self._running[number] = self._in_background(self._run(number, pickle.dumps(_Call(self._task, batch))))
+            self._order.append(number)
 
     def _receive(self) -> None:
         """Wait a moment for a task to finish."""
         self._watch.check()
         try:
-            key, outcome = self._arrivals.get(timeout=_WAKE_SECONDS)
+            number, outcome = self._arrivals.get(timeout=_WAKE_SECONDS)
         except queue.Empty:
             return
         if isinstance(outcome, Exception):
             raise outcome
-        self._running.pop(key)[0].release()
-        self._finished[key] = outcome
+        del self._running[number]
+        self._finished[number] = outcome
         self._finish_times.append(self._watch.clock)
         self._watch.saw_worker()
 
-    async def _fetch(self, future: Any) -> None:
-        try:
-            outcome = await future
-        except Exception as error:
-            outcome = await self._explained(error, future.status)
-        self._arrivals.put((future.key, outcome))
-
-    async def _explained(self, error: Exception, status: str) -> Exception:
+    async def _run(self, number: int, call: bytes) -> None:
         from distributed import KilledWorker
 
-        if status == "cancelled" and self._client.status == "running":
-            return WorkersLost("the scheduler cancelled the run's tasks")
-        if status != "error":
-            return WorkersLost("the connection to the scheduler was lost")
-        if isinstance(error, KilledWorker):
-            return WorkersLost(
-                f"workers keep dying on the same shard, the last at {error.last_worker.address}: "
+        try:
+            outcome = await self._attempt(call)
+        except Exception:  # Dask has many errors for it, which differ between versions
+            outcome = WorkersLost("the connection to the scheduler was lost, or the run's tasks were cancelled")
+        if isinstance(outcome, KilledWorker):
+            outcome = WorkersLost(
+                f"workers keep dying on the same shard, the last at {outcome.last_worker.address}: "
                 "the model may crash them, or run them out of memory"
             )
-        if isinstance(error, ImportError):
-            return ModelError(
-                f"{await self._worker_without(error.name)} cannot run the model: {error}; "
+        elif isinstance(outcome, ImportError):
+            outcome = ModelError(
+                f"{await self._worker_without(outcome.name)} cannot run the model: {outcome}; "
                 "install the same packages on every worker as here"
             )
-        return error
+        self._arrivals.put((number, outcome))
+
+    async def _attempt(self, call: bytes, may_repeat: bool = True) -> bytes | Exception:
+        """The result of a task, or its error. Cancelling this takes the task off the cluster."""
+        from distributed import KilledWorker
+
+        # Without fifo_timeout, tasks sent close together may run in any order.
+        options = self._backend.submit_kwargs | {"key": f"mcsim-{uuid.uuid4().hex}", "fifo_timeout": 0}
+        future = self._client.submit(pickle.loads, call, **options)
+        try:
+            return await future
+        except Exception as error:
+            if future.status != "error":
+                raise
+            if isinstance(error, KilledWorker) and may_repeat:
+                # When many workers go at once, Dask blames a task that it has handed from one of them to the next.
+                await asyncio.sleep(_SETTLE_SECONDS)
+                if self._watch.threads:
+                    return await self._attempt(call, may_repeat=False)
+            return error
+        finally:
+            future.release()
 
     async def _worker_without(self, module: str | None) -> str:
         if module:

@@ -136,6 +136,14 @@ def _on_joblib(
             results.close()
 
 
+def _run_on_worker(sampler: Sampler, shard: Shard) -> _Outcome:
+    """A function that runs out of memory here, though not in the first shard, is a loss and not a bad model."""
+    _, tally = run_shard(sampler, shard)
+    if isinstance(tally, ModelError) and isinstance(tally.__cause__, MemoryError):
+        raise MemoryError
+    return shard, tally
+
+
 def _run_until(over: threading.Event, sampler: Sampler, shard: Shard) -> _Outcome:
     """A thread cannot be killed, so it leaves its shard at the first heartbeat after the run is over."""
 
@@ -144,7 +152,7 @@ def _run_until(over: threading.Event, sampler: Sampler, shard: Shard) -> _Outcom
             raise Stopped
 
     with listening(stop_if_over):
-        return run_shard(sampler, shard)
+        return _run_on_worker(sampler, shard)
 
 
 def _packed_task(sampler: Sampler) -> Callable[[Shard], _Outcome]:
@@ -175,4 +183,4 @@ def _run_packed(packed: bytes, version: str, shard: Shard) -> _Outcome:
             "install the same packages on every worker as here"
         ) from None
     with one_blas_thread():
-        return run_shard(sampler, shard)
+        return _run_on_worker(sampler, shard)
