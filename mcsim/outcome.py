@@ -119,7 +119,7 @@ def full_estimate(run: Run, status: str) -> Estimate:
         found, evaluations = sensitivity_findings(model, tally[FAILED_POINTS], result, may_evaluate=not limited)
         return dataclasses.replace(result.including(found), evaluations=result.evaluations + evaluations)
 
-    result = headline_estimate(run, status).including(Findings(warnings=model.warnings))
+    result = headline_estimate(run, status).including(Findings(warnings=model.joint.warnings + model.warnings))
     result = budget.extended(result, "the model's details and bounds", with_details)
     result = result.including(sampler.planning + sampler.findings(tally))
     return budget.extended(result, "the sensitivities", with_sensitivities) if FAILED_POINTS in tally else result

@@ -18,7 +18,7 @@ from mcsim.runner.cluster import on_cluster
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Estimate, Findings
+from mcsim.statistics.estimate import CUT_OFF, Estimate, Findings
 
 # The part of max_seconds that is kept for finding what a model's data leave unknown.
 _SHARE_FOR_DATA = 0.2
@@ -134,7 +134,7 @@ def _result(run: Run, status: str) -> Estimate:
         return unknown_estimate(model, run.options, budget)
     budget.renew_grace()
     result = full_estimate(run, status)
-    if _has_data(model) and status != "interrupted":
+    if _has_data(model) and status not in CUT_OFF:
         from mcsim.data.uncertainty import add_data_uncertainty
 
         result = add_data_uncertainty(model, result, run.options, budget)

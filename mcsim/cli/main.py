@@ -8,10 +8,12 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from contextlib import redirect_stdout
+from typing import NoReturn, TextIO, cast
 
 from mcsim import __version__
 from mcsim.errors import ModelError
+from mcsim.terminal import PrintableStream, printable
 
 #: Each is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 _COMMANDS = {
@@ -25,7 +27,7 @@ _COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"mcsim: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"mcsim: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def script() -> int:
@@ -46,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser(argv).parse_args(argv)
         from mcsim.cli.output import messages_on_stderr
 
-        with messages_on_stderr():
+        with messages_on_stderr(), redirect_stdout(cast(TextIO, PrintableStream(sys.stdout))):
             code = args.handler(args)
         sys.stdout.flush()
         return code

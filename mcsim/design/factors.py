@@ -23,7 +23,7 @@ from mcsim.models.base import Model
 from mcsim.statistics.estimate import Estimate, finished
 from mcsim.statistics.summary import aligned
 from mcsim.stream import PREPARATION, Stream
-from mcsim.variables.correlation import as_correlations
+from mcsim.variables.correlation import as_correlations, restricted
 from mcsim.variables.distribution import NORMAL_GRID, NORMAL_WEIGHTS
 
 _WHOLE_MODEL = "all loads"
@@ -147,7 +147,7 @@ def _combinations(model: Model, given: Any) -> dict[str, set[str]]:
 
 def _without(model: Model, absent: set[str]) -> Model:
     correlations = [
-        dataclasses.replace(each, between=left)
+        restricted(each, left)
         for each in as_correlations(model.correlations)
         if len(left := [name for name in each.between if name not in absent]) > 1
     ]

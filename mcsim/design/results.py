@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcsim.design.runs import index_error
 from mcsim.errors import ModelError
-from mcsim.statistics.estimate import Estimate, plain
+from mcsim.statistics.estimate import CUT_OFF, Estimate, plain
 from mcsim.statistics.summary import aligned, printable
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def verdict(
 
     A search by sampling that the run plainly refutes has failed, and raises.
     """
-    if fresh.status == "interrupted" or math.isnan(fresh.pf):
+    if fresh.status in CUT_OFF or math.isnan(fresh.pf):
         return False, ("not verified: the fresh simulation of the design was stopped", *fresh.warnings)
     gap = discrepancy(fresh, beta, error)
     if at_least and (gap > 0 or fresh.beta_ci[0] >= beta):

@@ -22,7 +22,7 @@ from mcsim.outcome import unknown_estimate
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
 from mcsim.simulation import simulate
-from mcsim.statistics.estimate import Estimate, Findings, finished
+from mcsim.statistics.estimate import CUT_OFF, Estimate, Findings, finished
 from mcsim.statistics.intervals import normal_quantile, reliability_index
 
 ROUGH_COV = 0.1
@@ -155,13 +155,14 @@ class Runs:
             if (estimate := self._unless_stopped(model, options)) is None:
                 break
             estimates.append(estimate)
-            if estimate.status == "interrupted":
+            if estimate.status in CUT_OFF:
                 break
         if not estimates:
             raise Stopped
         if len(estimates) < len(models):
-            cut = Findings(warnings=(f"{self._budget.stop_cause}, so the later points are missing",))
-            estimates[-1] = dataclasses.replace(estimates[-1], status=self._budget.stop_status).including(cut)
+            last = estimates[-1].including(Findings(warnings=("the run was stopped, so the later points are missing",)))
+            status = last.status if last.status in CUT_OFF else self._budget.stop_status
+            estimates[-1] = dataclasses.replace(last, status=status)
         return estimates, False
 
     def _unless_stopped(self, model: Model, options: Options) -> Estimate | None:
@@ -170,10 +171,10 @@ class Runs:
 
     def precise(self, models: Sequence[Model], share: float = 0.5) -> list[Estimate]:
         """Estimates on common random numbers that the search has not seen."""
-        estimates = self.curve(models, share, self.fresh_seed())[0]
+        estimates = [_of_regions_found(finished(each)) for each in self.curve(models, share, self.fresh_seed())[0]]
         if len(estimates) < len(models):
             raise Stopped
-        return [_of_regions_found(finished(each)) for each in estimates]
+        return estimates
 
     def verify(self, model: Model, share: float = 1.0) -> Estimate:
         """An ordinary run on fresh random numbers, by sampling even if the search used an approximation.

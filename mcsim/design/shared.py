@@ -214,7 +214,7 @@ def _estimates(sampler: Shared, run: Run, status: str) -> list[Estimate]:
         fixed = point.model.fixed_errors({"pf": tally["curve"][:, i]}, functools.partial(sampler.rate, tally))
         own = Proportion(*(column[i] for column in curve))
         own = own.widened(math.hypot(point.shortcut_error, *fixed.values()), options.confidence)
-        warnings = [*run.warnings, *point.model.warnings, *point.planning.warnings]
+        warnings = [*run.warnings, *point.model.joint.warnings, *point.model.warnings, *point.planning.warnings]
         is_thorough = not isinstance(point, Importance) or point.thorough
         if not is_thorough:
             own = by_bound(own, tally["samples"], options.confidence, 1 / OWN_SHARE)

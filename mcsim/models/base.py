@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mcsim.arrays import Flags, Floats, origin, refuse_masked
+from mcsim.blas import one_blas_thread
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.graph import Expr, as_expr
 from mcsim.expressions.quantity import graphs_within
@@ -65,6 +66,11 @@ class Model(ABC):
     fineness = 0
     #: Whether the `graphs` show how their terms combine into failure, and not just what goes into an analysis.
     graphs_are_margins = False
+
+    def __init_subclass__(cls) -> None:
+        """Every kind of model is built on one BLAS thread: more of them only wait for each other on busy cores."""
+        if "__post_init__" in vars(cls):
+            cls.__post_init__ = one_blas_thread()(cls.__post_init__)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         if not isinstance(self.title, str):

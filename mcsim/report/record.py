@@ -23,7 +23,7 @@ from mcsim.statistics.estimate import Estimate
 from mcsim.variables.distribution import NORMAL_GRID, moments_on_grid
 
 _MOST_VARIABLES, _MOST_VALUES, _DEEPEST, _LINE = 60, 200, 8, 100
-_BY_THE_CLOCK = ("max_seconds", "interrupted")
+_BY_THE_CLOCK = ("max_seconds", "interrupted", "workers_lost")
 
 
 def model_part(model: Any) -> Html:

@@ -106,7 +106,7 @@ class Behaviour:
         if not self._arguments:
             joint = self._model.joint
             u = Stream(0, PREPARATION).normal(joint.dimension, _MOST_POINTS) * np.resize(_SPREADS, _MOST_POINTS)
-            values = joint.program(list(joint.scope.values()))(u) if joint.scope else u
+            values = joint.function(list(joint.scope.values()))(u) if joint.scope else u
             self._arguments = dict(zip(joint.scope, values, strict=True))
         if name not in self._arguments:
             sizes, signs = Stream(0, PREPARATION, *name.encode()).uniform(2, _MOST_POINTS)

@@ -7,6 +7,8 @@ import shutil
 import sys
 from typing import Any
 
+from mcsim.terminal import printable
+
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.2
 # The bar gives way to the name of the stage once no shard has come for this long.
@@ -32,7 +34,7 @@ class ProgressBar:
     def show_stage(self, doing: str, elapsed: float) -> None:
         """For work whose length is not known."""
         if self.due(elapsed) and elapsed > self._next_stage_at:
-            self._draw(_STAGE, 0.0, f"{doing}, {elapsed:.0f} s")
+            self._draw(_STAGE, 0.0, f"{printable(doing)}, {elapsed:.0f} s")
             self._next_stage_at = elapsed + _REDRAW_SECONDS
 
     def _draw(self, layout: str, fraction: float, text: str) -> None:

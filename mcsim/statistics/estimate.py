@@ -17,6 +17,8 @@ from mcsim.files.atomic import save_text
 from mcsim.statistics.intervals import reliability_index
 
 RESULT_VERSION = 1
+#: The statuses after which no further run should start.
+CUT_OFF = ("interrupted", "workers_lost")
 _DERIVED = ("cov", "beta", "beta_ci")
 
 
@@ -159,10 +161,10 @@ class Estimate:
 
 
 def finished(estimate: Estimate) -> Estimate:
-    """A run's result for further use; Ctrl-C is passed on, and a run that got no estimate in its time raises."""
+    """A run's result for further use; Ctrl-C is passed on, and one that lost its workers or got no estimate raises."""
     if estimate.status == "interrupted":
         raise KeyboardInterrupt
-    if math.isnan(estimate.pf):
+    if estimate.status in CUT_OFF or math.isnan(estimate.pf):
         raise ModelError("; ".join(estimate.warnings))
     return estimate
 
