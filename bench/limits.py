@@ -109,6 +109,10 @@ def poisson(n: int) -> mcsim.LimitState:
     return mcsim.LimitState(f"{n + 3 * math.sqrt(n)} - x", {"x": stats.poisson(n)})
 
 
+def fit(n: int) -> None:
+    mcsim.fit(np.random.default_rng(1).gumbel(10, 1, n), "gev")
+
+
 #: A function of the size, which returns a model to run or does all the work itself; and the sizes: the usual one,
 #: ten times that, large ones, and one past the limit.
 CASES: dict[str, tuple[Callable[[int], object], tuple[int, ...]]] = {
@@ -126,6 +130,7 @@ CASES: dict[str, tuple[Callable[[int], object], tuple[int, ...]]] = {
     "traced": (traced, (100, 1000, 900_000, 1_100_000)),
     "mixture": (mixture, (3, 30, 1000, 1001)),
     "empirical": (empirical, (1000, 10_000, 5_000_000, 5_000_001)),
+    "fit": (fit, (100, 1000, 10_000_000, 10_000_001)),
     "poisson": (poisson, (10, 100, 10**9, 10**12)),
 }
 

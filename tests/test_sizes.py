@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pytest
 from scipy import special, stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mcsim
 from mcsim import Correlation, LimitState, ModelError
@@ -124,7 +125,7 @@ def test_a_matrix_that_the_conversion_spoils(cov):
     limit = math.exp(3 * sigma * math.sqrt(lognormal_nataf(pearson, np.full(12, cov)).sum()))
     model = LimitState(f"{limit} - {' * '.join(variables)}", variables, correlations=as_pairs(pearson))
     assert bool(model.joint.warnings) == (cov > 0.5)
-    assert_pf(model, special.ndtr(-3))
+    assert set(model.joint.warnings) <= set(assert_pf(model, special.ndtr(-3)).warnings)
     assert set(model.joint.warnings) <= set(mcsim.simulate(model, method="form").warnings)
     assert not Joint(variables, [Correlation(list(variables), matrix=pearson, kind="normal")]).warnings
 
@@ -274,6 +275,18 @@ def test_a_paced_function_keeps_shapes():
     for shape in [(), (0,), (1,), (300, 4)]:
         x = np.random.default_rng(1).normal(size=shape)
         np.testing.assert_array_equal(PacedFunction(np.square)(x), x * x, strict=True)
+
+
+def test_models_are_built_on_one_blas_thread():
+    threads = []
+
+    def margin(x):
+        threads.extend(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+        return 3 - x
+
+    with threadpool_limits(2, "blas"):
+        LimitState(margin, {"x": U})
+    assert set(threads) <= {1}
 
 
 @pytest.mark.parametrize("character", ["\x1b[2J", "\r", "\x9b", "\u202e", "\x07"])

@@ -21,6 +21,7 @@ from mcsim.stream import PILOT, Stream
 
 # Nominal nanoseconds of crude sampling that are not worth a search, and not worth leaving whole histories for.
 _QUICK_WORK, _QUICK_HISTORY_WORK = 2e7, 3e9
+_LONGEST_LOT = 5e8  # nominal nanoseconds between looks at the clock
 _PILOT_FAILURES = 12
 _ALWAYS_CRUDE_PF = 0.03
 _OPAQUE_PILOT, _LEAST_PILOT = 128, 1024
@@ -74,7 +75,7 @@ def _crude_pilot(crude: Crude, budget: Budget, size: float) -> tuple[int, int]:
     stream = Stream(crude.options.seed, PILOT, 0)
     size = min(size, budget.max_evaluations / 10, max((crude.options.samples or math.inf) / 4, _LEAST_PILOT))
     failures = samples = 0
-    lot = 8 if crude.model.opaque else max(int(size / 8), 1)
+    lot = 8 if crude.model.opaque else max(int(min(size / 8, _LONGEST_LOT / crude.model.cost)), 1)
     while samples + lot <= size and failures < 8 * _PILOT_FAILURES and not budget.interrupted:
         failures += crude.model.sample(stream, lot)["failures"]
         samples += lot

@@ -26,7 +26,7 @@ from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
 
 _MOST_DESIGN_POINTS, _MOST_CORNERS = 2048, 256
-_BRANCHES_TOGETHER = 64
+_BRANCHES_TOGETHER, _POINTS_AT_ONCE = 64, 1024
 _BRANCH_RADII = np.array([0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6, 6.5, 7, 8, 9, 10, 12])
 _SCANNED_STRAYS = 6
 _SCATTERS = np.array([1.4, 1.8, 2.3, 3.0, 4.0, 5.5, 8.0])
@@ -194,7 +194,8 @@ def _add_distinct(kept: list[DesignPoint], points: list[DesignPoint]) -> None:
 def _scattered_failures(pilot: Pilot) -> Floats:
     """Failures among points of widened scatter and on the axes. This needs no help from the margin's values."""
     d, count = pilot.dimension, max(pilot.part(0.15), 1)
-    u = pilot.stream.normal(d, count) * np.resize(_SCATTERS, count)
+    u = pilot.stream.normal(d, count)
+    u *= np.resize(_SCATTERS, count)
     if 2 * d * len(_AXIS_RADII) <= count:
         u = np.hstack([u, np.kron(np.concatenate([_AXIS_RADII, -_AXIS_RADII]), np.eye(d))])
     return u[:, pilot.margins(u) <= 0]
@@ -204,8 +205,10 @@ def _unexplained(u: Floats, found: Exploration) -> Floats:
     planes = [point for point in found.design_points if point.converged]
     if not planes:
         return u
-    reach = np.array([point.normal for point in planes]) @ u - np.array([[point.beta] for point in planes])
-    return u[:, reach.max(axis=0) < -PLANE_SLACK]
+    normals, betas = np.array([point.normal for point in planes]), np.array([[point.beta] for point in planes])
+    lots = np.array_split(u, u.shape[1] // _POINTS_AT_ONCE + 1, axis=1)
+    reach = np.concatenate([(normals @ lot - betas).max(axis=0) for lot in paced(lots)])
+    return u[:, reach < -PLANE_SLACK]
 
 
 def _nearest(u: Floats) -> Floats:

@@ -32,7 +32,7 @@ from mcsim.variables.common import Normal
 _CURVATURE_STEP = 0.02
 _MOST_CURVED_POINTS, _MOST_CURVED_DIMENSIONS = 32, 200
 _MOST_PRINTED = 6
-_MOST_DESCRIBED = 500_000  # design points x variables in the details; pf rests on all the points
+_MOST_DESCRIBED = 250_000  # design points x variables in the details; pf rests on all the points
 _PLANES_COV = 0.003
 
 
@@ -152,9 +152,9 @@ def _describe(model: Model, point: DesignPoint) -> dict[str, Any]:
         "beta": point.beta,
         "pf": float(special.ndtr(-point.beta)),
         "converged": point.converged,
-        "values": dict(zip(joint.names, joint.values(u[:, None])[:, 0] + 0.0, strict=True)),
-        "alpha": dict(zip(joint.names, alpha, strict=True)),
-        "importance": dict(zip(joint.names, alpha**2, strict=True)),
+        "values": dict(zip(joint.names, (joint.values(u[:, None])[:, 0] + 0.0).tolist(), strict=True)),
+        "alpha": dict(zip(joint.names, alpha.tolist(), strict=True)),
+        "importance": dict(zip(joint.names, (alpha**2).tolist(), strict=True)),
     }
 
 

@@ -22,6 +22,8 @@ _FEWEST, _MOST = 20_000, 120_000
 _FEWEST_OPAQUE, _FEWEST_A_VARIABLE = 3000, 800
 _SPARE_WORK, _SPARE_OPAQUE = 4e9, 4
 _FIRST_OPAQUE_CALL = 8
+# Between looks at the clock: nominal nanoseconds, and numbers in all the points.
+_LONGEST_LOT, _NUMBERS_A_LOT = 1e9, 1 << 22
 
 
 class Spent(Exception):
@@ -51,6 +53,7 @@ class Pilot:
         self.stream = Stream(options.seed, PILOT, 1)
         #: Nominal nanoseconds for one point.
         self.cost = model.margin_cost + HANDLING_COST * self.dimension
+        self._lot = max(min(int(_LONGEST_LOT / self.cost), _NUMBERS_A_LOT // self.dimension), 1)
         #: A function that runs on whole arrays or is compiled is seldom slow.
         self.is_quick = self.cost * _FEWEST < _WORK / 2
         #: The evaluations that its stages divide among them.
@@ -112,7 +115,7 @@ class Pilot:
                 self.cut_short = True
                 raise Spent
             # A user's function may be slow, so its calls come in small lots with a look at the clock between.
-            size = max(_FIRST_OPAQUE_CALL, budget.pilot_evaluations // 8) if self.model.opaque else u.shape[1]
+            size = max(_FIRST_OPAQUE_CALL, budget.pilot_evaluations // 8) if self.model.opaque else self._lot
             heartbeat()
             lot = np.ascontiguousarray(u[:, start : start + size])
             parts.append(function(lot))
