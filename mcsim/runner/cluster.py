@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -30,11 +31,18 @@ def on_cluster(address: str) -> Iterator[None]:
         with suppress(OSError):
             client.close()
 
+    def is_shown(record: logging.LogRecord) -> bool:
+        """Dask logs a traceback when a client is closed while it tries to reconnect."""
+        return not record.exc_info
+
     try:
         with joblib.parallel_config(backend="dask", client=client, n_jobs=-1, wait_for_workers_timeout=0):
             yield
     finally:
         # Closing waits to send what is left, which a frozen scheduler never takes.
         closing = threading.Thread(target=close, daemon=True)
+        logger = logging.getLogger("distributed.client")
+        logger.addFilter(is_shown)
         closing.start()
         closing.join(_CLOSE_SECONDS)
+        logger.removeFilter(is_shown)
