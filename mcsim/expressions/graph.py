@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -316,16 +316,10 @@ def walk(roots: Sequence[Expr]) -> list[Expr]:
     return order
 
 
-def last_uses(order: Sequence[Expr]) -> list[list[Expr]]:
+def last_uses(order: Sequence[Expr]) -> Iterator[set[Expr]]:
     """For each node of a `walk`, those of its arguments that no later node needs."""
-    last: dict[Expr, int] = {}
-    for step, node in enumerate(paced(order)):
-        for arg in node.args:
-            last[arg] = step
-    spent: list[list[Expr]] = [[] for _ in order]
-    for arg, step in last.items():
-        spent[step].append(arg)
-    return spent
+    last_user = {arg: node for node in paced(order) for arg in node.args}
+    return ({arg for arg in node.args if last_user[arg] is node} for node in order)
 
 
 def inputs_of(*roots: Expr) -> set[str]:
