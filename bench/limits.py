@@ -103,10 +103,10 @@ def empirical(n: int) -> mcsim.LimitState:
     return mcsim.LimitState("0.99 - x", {"x": mcsim.Empirical(np.linspace(0, 1, n))})
 
 
-def poisson(n: int) -> mcsim.LimitState:
+def discrete(n: int) -> mcsim.LimitState:
     from scipy import stats
 
-    return mcsim.LimitState(f"{n + 3 * math.sqrt(n)} - x", {"x": stats.poisson(n)})
+    return mcsim.LimitState(f"{0.99 * n} - x", {"x": stats.randint(0, n)})
 
 
 def fit(n: int) -> None:
@@ -131,7 +131,7 @@ CASES: dict[str, tuple[Callable[[int], object], tuple[int, ...]]] = {
     "mixture": (mixture, (3, 30, 1000, 1001)),
     "empirical": (empirical, (1000, 10_000, 5_000_000, 5_000_001)),
     "fit": (fit, (100, 1000, 10_000_000, 10_000_001)),
-    "poisson": (poisson, (10, 100, 10**9, 10**12)),
+    "discrete": (discrete, (100, 1000, 2_000_000, 3_000_000)),
 }
 
 
