@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
+import limits_structures
 import mcsim
 from mcsim.heartbeat import listening
 from mcsim.models.base import Model
@@ -132,6 +133,7 @@ CASES: dict[str, tuple[Callable[[int], object], tuple[int, ...]]] = {
     "empirical": (empirical, (1000, 10_000, 5_000_000, 5_000_001)),
     "fit": (fit, (100, 1000, 10_000_000, 10_000_001)),
     "discrete": (discrete, (100, 1000, 2_000_000, 3_000_000)),
+    **limits_structures.CASES,
 }
 
 

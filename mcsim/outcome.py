@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import platform
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -121,8 +123,14 @@ def full_estimate(run: Run, status: str) -> Estimate:
 
     result = headline_estimate(run, status).including(Findings(warnings=model.joint.warnings + model.warnings))
     result = budget.extended(result, "the model's details and bounds", with_details)
+    for what, find in model.extras().items():
+        result = budget.extended(result, what, functools.partial(_including, find))
     result = result.including(sampler.planning + sampler.findings(tally))
     return budget.extended(result, "the sensitivities", with_sensitivities) if FAILED_POINTS in tally else result
+
+
+def _including(find: Callable[[], Findings], result: Estimate) -> Estimate:
+    return result.including(find())
 
 
 def _held_against_bounds(result: Estimate) -> Estimate:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -234,3 +234,7 @@ class Model(ABC):
         An estimator may leave out the model's own entries, all together.
         """
         return Findings()
+
+    def extras(self) -> Mapping[str, Callable[[], Findings]]:
+        """Costly details, by what they are. Each is tried on its own, so that a limit on time loses no other."""
+        return {}

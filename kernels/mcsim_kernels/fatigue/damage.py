@@ -34,6 +34,7 @@ from mcsim_kernels.histories.layout import CHUNK, DURATION, ENDED, HELD, SIZE, S
 from mcsim_kernels.histories.path import TIMES, VALUES
 from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
+from mcsim_kernels.turns import DONE, LEFT, Turn, begins
 
 #: Whether a life is left at its failure; or followed to its end, for a margin that says by how much it failed; or
 #: that, with the least reserve found to the point, so that the margin has a gradient.
@@ -46,8 +47,10 @@ RESULTS = 7
 # A longer residue loses its older half, as half cycles. Only a dying oscillation leaves one so long.
 _DEEPEST = 1024
 #: The shape of the work space, and its rows.
-SPACE = (6, max(_DEEPEST + 2 * CHUNK, PEAK_SPACE))
-_REVERSALS, _STACK, _SAVED, _RANGES, _MEANS, _PEAKS = range(6)
+SPACE = (7, max(_DEEPEST + 2 * CHUNK, PEAK_SPACE))
+_REVERSALS, _STACK, _SAVED, _RANGES, _MEANS, _PEAKS, _KEPT = range(7)
+# How a life stands when it is left. While it is paused, the row _KEPT holds this and then the rest of its state.
+_PAUSED, _OVER, _UNDEFINED = range(3)
 _SMALLEST_PART = 2.0**-14
 _SAMPLED_PEAKS = 4
 
@@ -110,23 +113,33 @@ def _settled(stack: Floats, depth: int) -> int:
 
 
 @subroutine
-def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: Floats) -> bool:
-    """Follow the life that the walker has begun; False at a NaN."""
+def _begin(detail: Floats, kept: Floats, out: Floats) -> None:
+    kept[0], kept[1], kept[2], kept[3], kept[4], kept[5], kept[6] = _PAUSED, 0, 0, 0, 0, 0, detail[FIRST_DAMAGE]
+    out[END], out[DAMAGE], out[RESERVE], out[HIGHEST] = math.inf, detail[FIRST_DAMAGE], math.inf, -math.inf
+    out[HAZARD] = out[OVERLOADED] = out[INTACT] = 0.0
+
+
+@subroutine
+def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: Floats, turn: Turn) -> int:
+    """Follow the life that the walker has begun, until it is _OVER, _UNDEFINED at a NaN, or _PAUSED."""
     work, stack, saved, ranges, means = space[_REVERSALS], space[_STACK], space[_SAVED], space[_RANGES], space[_MEANS]
     times, values, duration = w.points[TIMES], w.points[VALUES], w.life[DURATION]
-    depth, count = np.int64(0), 0
+    kept = space[_KEPT]
+    depth, count = np.int64(kept[1]), 0
     start: Any = np.int64(0)  # not a literal, which would compile its callees twice
     # The span is a number of points, or a fraction of what is `left` of the way to the next point.
-    time = level = span = left = peaks_seen = 0.0
-    closed, one = detail[FIRST_DAMAGE], np.float64(1.0)
-    out[END], out[DAMAGE], out[RESERVE], out[HIGHEST] = math.inf, closed, math.inf, -math.inf
-    out[HAZARD] = out[OVERLOADED] = out[INTACT] = 0.0
+    span, one = 0.0, np.float64(1.0)
+    time, level, left, peaks_seen, closed = kept[2], kept[3], kept[4], kept[5], kept[6]
     while True:
         if start == count:
             if w.status[ENDED]:
-                return True
+                return _OVER
+            if turn[LEFT] <= 0:
+                kept[1], kept[2], kept[3], kept[4], kept[5], kept[6] = depth, time, level, left, peaks_seen, closed
+                return _PAUSED
             start, count = 0, next_sharp_points(w, space[_PEAKS])
             span = float(count)
+            turn[LEFT] -= count
             continue
         stop = min(start + max(int(span), 1), count)
         now, value = true_time, true_value = times[stop - 1], values[stop - 1]
@@ -135,7 +148,7 @@ def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: 
         times[stop - 1], values[stop - 1] = now, value
         size = find_reversals(values, start, stop, work)
         if size < 0:
-            return False
+            return _UNDEFINED
         highest = -math.inf
         for i in range(uint64(size if rule.nodes else 0)):
             highest = max(highest, work[i])
@@ -183,7 +196,7 @@ def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: 
         out[DAMAGE], out[HAZARD] = damage, hazard
         out[RESERVE], out[HIGHEST] = min(out[RESERVE], reserve), max(out[HIGHEST], highest)
         if ends and mode == STOP:
-            return True
+            return _OVER
         if span < 1.0:
             left *= 1.0 - span
         else:
@@ -215,19 +228,28 @@ def _prepare(w: Walker, histories: Histories, i: int) -> None:
 
 @lean_kernel
 def simulate_damage(
-    w: Walker, histories: Histories, first: int, rule: Rule, mode: int, details: Floats, space: Floats, results: Floats
+    w: Walker, histories: Histories, rule: Rule, mode: int, details: Floats, space: Floats, results: Floats, turn: Turn
 ) -> int:
-    """Fill a row of `results` for each life from the `first` on. Returns -1, or the life whose stress is NaN."""
-    for i in range(first, results.shape[0]):
-        _prepare(w, histories, i)
-        start_life(w, histories.lives[i])
-        defined = _live(w, rule, mode, details[i], space, results[i])
+    """Fill a row of `results` for each life. Returns -1, or a life whose stress is NaN; the next call skips that."""
+    kept = space[_KEPT]
+    for i in range(turn[DONE], results.shape[0]):
+        if begins(turn, i):
+            _prepare(w, histories, i)
+            start_life(w, histories.lives[i])
+            _begin(details[i], kept, results[i])
+        if kept[0] == _PAUSED:
+            kept[0] = _live(w, rule, mode, details[i], space, results[i], turn)
+        if kept[0] == _PAUSED:
+            return -1
         if w.status[TILTED]:
             # The likelihood ratio is that of the whole life.
-            while next_chunk(w):
-                pass
+            while not w.status[ENDED]:
+                if turn[LEFT] <= 0:
+                    return -1
+                turn[LEFT] -= next_chunk(w)
             _copy(w.extra, histories.tilts[i], histories.tilts.shape[1])
-        if not defined:
+        turn[DONE] += 1
+        if kept[0] == _UNDEFINED:
             return i
     return -1
 

@@ -147,6 +147,7 @@ def find_field(statics: Statics, work: Work, count: int, tolerance: float) -> tu
             force = weight_a * residual[a] + weight_b * residual[b]
             above, below = force - work.upper[section], work.lower[section] - force
             hinge, excess, entering = 2 * section + (below > above), max(above, below), 0.0
+        work.effort[0] += (count + 8) * len(residual) // 2
         square = _orthogonalise(statics, work, hinge, count)
         assign(rates[:count], -1.0, work.triangle[count])
         _back_substitute(work.triangle, rates, count)

@@ -50,6 +50,7 @@ class Work(NamedTuple):
     active: np.ndarray  # (r + 1,) hinges: twice the section, plus one for the negative sense
     states: np.ndarray  # (groups,) twice the position, plus one for the high multiplier; -1 while free
     branched: np.ndarray  # (groups,) the groups whose states are being tried, outermost first
+    effort: np.ndarray  # (1,) nominal nanoseconds spent so far
 
 
 def allocate(statics: Statics, redundancy: int) -> Work:
@@ -75,4 +76,5 @@ def allocate(statics: Statics, redundancy: int) -> Work:
         active=np.empty(hinges, np.int64),
         states=states,
         branched=branched,
+        effort=np.zeros(1, np.int64),
     )

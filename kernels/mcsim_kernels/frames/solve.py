@@ -12,6 +12,7 @@ from mcsim_kernels.frames.forces import group_work, set_envelope, set_sample
 from mcsim_kernels.frames.hinges import ADMISSIBLE, MECHANISM, find_field
 from mcsim_kernels.frames.layout import HIGH_ROW, LOW_ROW, POSITIONS, Statics, Work
 from mcsim_kernels.jit import inline, lean_kernel, spliced
+from mcsim_kernels.turns import DONE, LEFT, Turn, begins
 
 # In place of a utilisation.
 NOT_FINITE, UNSOLVED, TOO_MANY_STATES = -1.0, -2.0, -3.0
@@ -22,6 +23,9 @@ _LOOSEST = 1e4  # times both of those, for mechanisms whose rotations differ by 
 _MOST_MECHANISMS = 1000
 _MOST_STATES = 2_000_000
 _SETTLED, _FAILED = -1, -2
+# Entries of `search`: the envelopes tried for all samples and for this one, the groups branched on, and the floor.
+_ALL_TRIED, _TRIED, _DEPTH, _FLOOR = range(4)
+SEARCH_ENTRIES = 4
 
 
 @inline
@@ -50,6 +54,7 @@ def _weigh(statics: Statics, work: Work, sample: np.ndarray, hinges: int) -> tup
 def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> tuple[float, int]:
     """Raise `best` until the present envelope is admissible, or a group must be branched on."""
     largest = set_envelope(statics, work, sample)
+    work.effort[0] += len(work.upper) * (2 + len(statics.groups))
     slack, count = 1.0, np.int64(0)
     upper, lower = work.upper, work.lower
     for _ in range(_MOST_MECHANISMS):
@@ -58,6 +63,7 @@ def _tighten(statics: Statics, work: Work, sample: np.ndarray, best: float, foun
             upper[i] = scale * work.positive[i] - work.highest[i]
         for i in range(len(lower)):
             lower[i] = -scale * work.negative[i] - work.lowest[i]
+        work.effort[0] += 2 * len(upper)
         status, count = find_field(statics, work, count, tolerance)
         if status == ADMISSIBLE:
             return best, _SETTLED
@@ -94,24 +100,27 @@ def _next_state(statics: Statics, work: Work, sample: np.ndarray, g: int) -> boo
 
 
 @spliced
-def _utilisation(statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray) -> tuple[float, int]:
-    """The utilisation, or an error code, and the number of envelopes tried."""
-    set_sample(statics, work, sample)
-    for g in range(len(work.states)):
-        work.states[g] = -1
-    depth = 0
-    for tried in range(1, _MOST_STATES):
+def _utilisation(
+    statics: Statics, work: Work, sample: np.ndarray, best: float, found: np.ndarray, search: np.ndarray, turn: Turn
+) -> tuple[float, bool]:
+    """The utilisation or an error code, and True; or the best bound so far and False, if the turn is over."""
+    while turn[LEFT] > 0:
+        before = work.effort[0]
         best, group = _tighten(statics, work, sample, best, found)
+        turn[LEFT] -= work.effort[0] - before
+        search[_TRIED] += 1
         if group == _FAILED:
-            return UNSOLVED, tried
+            return UNSOLVED, True
         if group >= 0:
-            work.branched[depth] = group
-            depth += 1
-        while depth and not _next_state(statics, work, sample, work.branched[depth - 1]):
-            depth -= 1
-        if depth == 0 or best == np.inf:
-            return best, tried
-    return TOO_MANY_STATES, _MOST_STATES
+            work.branched[search[_DEPTH]] = group
+            search[_DEPTH] += 1
+        while search[_DEPTH] and not _next_state(statics, work, sample, work.branched[search[_DEPTH] - 1]):
+            search[_DEPTH] -= 1
+        if search[_DEPTH] == 0 or best == np.inf:
+            return best, True
+        if search[_TRIED] >= _MOST_STATES:
+            return TOO_MANY_STATES, True
+    return best, False
 
 
 @inline
@@ -132,26 +141,41 @@ def solve(
     statics: Statics,
     work: Work,
     samples: np.ndarray,
-    floor: float,
-    budget: float,
+    floors: np.ndarray,
+    budget: tuple[float, float],
     utilisations: np.ndarray,
     mechanisms: np.ndarray,
     fingerprints: np.ndarray,
-) -> int:
-    """For each row of `samples`, the larger of `floor` and its utilisation. A high floor is much quicker.
+    search: np.ndarray,
+    turn: Turn,
+) -> bool:
+    """For each row of `samples`, the larger of the last of the falling `floors` and its utilisation.
 
-    A row of `mechanisms` gets the number of hinges (none at the floor) and then the hinges. Returns the number
-    of samples done: it stops after one that gets an error code, or once it has tried `budget` envelopes.
+    A floor close to the answer is much quicker than a low one, so each is tried until a mechanism lies above one.
+    A row of `mechanisms` gets the number of hinges (none at the floor) and then the hinges. Returns whether it has
+    given up on the rest: after a sample that gets an error code, or once its `budget` of envelopes or effort is spent.
     """
-    for j in range(len(samples)):
-        sample, found = samples[j], mechanisms[j]
-        finite = True
-        for i in range(len(sample)):
-            finite &= abs(sample[i]) < 1e150
-        found[0] = 0
-        utilisations[j], tried = _utilisation(statics, work, sample, floor, found) if finite else (NOT_FINITE, 0)
+    for j in range(turn[DONE], len(samples)):
+        sample, found, finite = samples[j], mechanisms[j], True
+        if begins(turn, j):
+            for i in range(len(sample)):
+                finite &= abs(sample[i]) < 1e150
+            utilisations[j] = floors[0] if finite else NOT_FINITE
+            found[0] = search[_TRIED] = search[_DEPTH] = search[_FLOOR] = 0
+            set_sample(statics, work, sample)
+            for g in range(len(work.states)):
+                work.states[g] = -1
+        while finite:
+            utilisations[j], solved = _utilisation(statics, work, sample, utilisations[j], found, search, turn)
+            if not solved:
+                return False
+            if found[0] or utilisations[j] < 0 or search[_FLOOR] == len(floors) - 1:
+                break
+            search[_FLOOR] += 1
+            utilisations[j], search[_TRIED] = floors[search[_FLOOR]], 0
         fingerprints[j] = _fingerprint(found, len(statics.projector), len(statics.inner))
-        budget -= tried
-        if utilisations[j] < 0 or budget <= 0:
-            return j + 1
-    return len(samples)
+        search[_ALL_TRIED] += search[_TRIED]
+        turn[DONE] += 1
+        if utilisations[j] < 0 or search[_ALL_TRIED] >= budget[0] or work.effort[0] >= budget[1]:
+            return True
+    return False

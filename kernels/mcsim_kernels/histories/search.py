@@ -39,6 +39,7 @@ from mcsim_kernels.histories.vectors import LANES, below, least, lesser, load, s
 from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
 from mcsim_kernels.random import next_uniform
+from mcsim_kernels.turns import DONE, LEFT, Turn, begins
 
 #: Entries of `found`: the least value, its time, the first time at or below zero, and the largest smooth change.
 LEAST, WHEN, FIRST, _REACH = range(4)
@@ -262,13 +263,19 @@ def forget(found: Floats) -> None:
 
 
 @lean_kernel
-def search_lives(w: Walker, lives: Floats, found: Floats) -> int:
+def search_lives(w: Walker, lives: Floats, found: Floats, turn: Turn) -> int:
     """Fill a row of `found` for each life. Returns -1, or the first life in which the expression is NaN."""
-    for life in range(lives.shape[0]):
-        start_life(w, lives[life])
-        forget(found[life])
+    for life in range(turn[DONE], lives.shape[0]):
+        if begins(turn, life):
+            start_life(w, lives[life])
+            forget(found[life])
         while not w.status[ENDED]:
-            search_chunk(w, next_chunk(w), found[life])
+            if turn[LEFT] <= 0:
+                return -1
+            count = next_chunk(w)
+            turn[LEFT] -= count
+            search_chunk(w, count, found[life])
             if math.isnan(found[life, LEAST]):
                 return life
+        turn[DONE] += 1
     return -1

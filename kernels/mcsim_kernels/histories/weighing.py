@@ -32,6 +32,7 @@ from mcsim_kernels.histories.search import LEAST, forget, search_chunk
 from mcsim_kernels.histories.vectors import LANES, load, splat, total
 from mcsim_kernels.histories.walk import next_chunk, start_life
 from mcsim_kernels.jit import inline, lean_kernel, subroutine
+from mcsim_kernels.turns import DONE, LEFT, Turn, begins
 
 # Rows of `points`, which the search has finished with.
 _SPANS, _MASSES, _RISES = range(2, 5)
@@ -170,6 +171,7 @@ def weigh_lives(
     found: Floats,
     sums: Floats,
     draws: Floats,
+    turn: Turn,
 ) -> None:
     """Search each life, and add each mode's ratio to sums[life, mode, 0].
 
@@ -178,13 +180,17 @@ def weigh_lives(
     gets the number of flips in each life, and of chances to flip.
     """
     edges, labels, shares, fractions = phases
-    for life in range(lives.shape[0]):
-        start_life(w, lives[life])
-        forget(found[life])
-        _lay_out_cells(edges[life], labels[life], shares[life], fractions, cells)
+    for life in range(turn[DONE], lives.shape[0]):
+        if begins(turn, life):
+            start_life(w, lives[life])
+            forget(found[life])
+            _lay_out_cells(edges[life], labels[life], shares[life], fractions, cells)
         first = np.int64(0)
         while not w.status[ENDED]:
+            if turn[LEFT] <= 0:
+                return
             count = next_chunk(w)
+            turn[LEFT] -= count
             if not np.isnan(found[life, LEAST]):
                 search_chunk(w, count, found[life])
             while cells[_ENDS, first] <= w.points[0, 0]:
@@ -192,3 +198,4 @@ def weigh_lives(
             _weigh_chunk(w, count, modes, cells, first, offsets[life], sums[life])
         for j in range(w.sources.shape[0]):
             draws[j, 0, life], draws[j, 1, life] = w.memory[j, ARRIVED], w.sources[j, MADE]
+        turn[DONE] += 1

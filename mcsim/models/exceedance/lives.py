@@ -10,6 +10,7 @@ import numpy as np
 from mcsim.arrays import Floats, aligned_zeros
 from mcsim.expressions.graph import Expr, inputs_of, substitute, symbol
 from mcsim.expressions.program import Program
+from mcsim.heartbeat import heartbeat
 from mcsim.models.processes import History
 from mcsim.models.processes.base import DRAW, TIME
 from mcsim.models.processes.structure import curvature, hoisted
@@ -23,6 +24,8 @@ from mcsim_kernels.lanes import GROUP
 TIME_BINS = 100
 _END = "(end)"
 _WIDTH, _MOST_CHANGES = 512, 1e5
+# Lives in step cannot pause, so each may take only so many nominal nanoseconds.
+_LONGEST_IN_STEP = 4e6
 
 
 class _InStep:
@@ -71,6 +74,7 @@ class _InStep:
         registers, found, results = program.registers(width), aligned_zeros(3, width), np.empty((2, count))
         inputs = registers[len(program.inputs) - len(fixed) : len(program.inputs)]
         for start in range(0, count, width):
+            heartbeat()
             size = min(width, count - start)
             inputs[:, :size] = fixed[:, start : start + size]
             search_in_step(program.tape, registers, program.rows, stream.state, self._intervals, self._span, found)
@@ -85,7 +89,8 @@ class _InStep:
 class Lives:
     def __init__(self, history: History) -> None:
         self.history = history
-        self._in_step = _InStep(history) if _InStep.suits(history) else None
+        in_step = _InStep(history) if _InStep.suits(history) else None
+        self._in_step = in_step if in_step and in_step.cost <= _LONGEST_IN_STEP else None
         #: Nominal nanoseconds a life.
         self.cost = (self._in_step or history).cost
 
@@ -103,8 +108,9 @@ class Lives:
 
     def search(self, walker: layout.Walker, u: Floats, lives: Floats) -> Floats:
         found = np.empty((len(lives), FINDINGS))
-        if (broken := search_lives(walker, lives, found)) >= 0:
-            raise self.history.undefined(walker, u[:, broken])
+        for turn in self.history.turns(len(lives)):
+            if (broken := search_lives(walker, lives, found, turn)) >= 0:
+                raise self.history.undefined(walker, u[:, broken])
         return found
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -140,9 +140,13 @@ class Exceedance(Model):
             "between steps, and pf be too low; a smooth correlation such as matern32 is checked for this"
             for name in self.history.resolution.banded
         ]
-        details = {"paths": self.sample_paths(self.paths)} if self.paths else {}
-        own = Findings(bounds=self._bounds, details=details, warnings=tuple(warnings))
+        own = Findings(bounds=self._bounds, warnings=tuple(warnings))
         return self.course.findings(tally, rate) + own
+
+    def extras(self) -> Mapping[str, Callable[[], Findings]]:
+        if not self.paths:
+            return {}
+        return {"the sample paths": lambda: Findings(details={"paths": self.sample_paths(self.paths)})}
 
     @functools.cached_property
     def _bounds(self) -> tuple[Bound, ...]:

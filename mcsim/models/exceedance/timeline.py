@@ -13,6 +13,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, as_expr, inputs_of, linear, where
+from mcsim.heartbeat import heartbeat
 from mcsim.models.processes import History, Oscillator, Record
 from mcsim.models.processes.base import DRAW, TIME
 from mcsim.models.processes.structure import STEPPED, SpecialTime, dependents, special_times
@@ -174,9 +175,11 @@ def _record_peaks(history: History) -> list[SpecialTime]:
         brief = (short | np.roll(short, 1)) & (times <= life)
         count = max(_RECORD_PEAKS // len(records) // math.ceil(life / period), 1)
         for values in (record.values, -record.values):
+            heartbeat()
             around = np.pad(values, 1, constant_values=-np.inf)
             tops = np.flatnonzero(brief & (values > around[:-2]) & (values >= around[2:]))
             tops = tops[np.argsort(-values[tops], kind="stable")]
+            heartbeat()
             # The highest of all, and the highest in each part of the record, as the margin may change with time.
             local = np.unique(np.floor(times[tops] / min(life, period) * count), return_index=True)[1]
             for at in np.union1d(tops[:count], tops[local]):

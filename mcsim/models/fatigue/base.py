@@ -12,14 +12,16 @@ from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, brief, located, positive, unknown, whole
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.quantity import Quantity, to_constant, to_graph
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.models.fatigue.curves import SCATTER_INPUT, MeanStressRule
-from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, positive_quantity
+from mcsim.models.fatigue.graphs import ZERO, as_numbers, at_medians, listed, positive_quantity
 from mcsim.models.fatigue.lives import Course, FormulaLives, Lives, Outcomes
-from mcsim.models.fatigue.loads import Load, range_load
+from mcsim.models.fatigue.loads import Load, range_load, written_blocks
 from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.results import life_findings, tally_failures, tally_lives
+from mcsim.models.fatigue.spectra import MOST_BLOCKS
 from mcsim.models.fatigue.sums import SUM_INPUT
 from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import Rate, Tally, merge, weighted_sums
@@ -115,6 +117,7 @@ class LifeModel(Model):
         if (self.ranges is None) == (self.stress is None):
             raise ModelError("give the load either as ranges with cycles, or as stress with duration or repeats")
         self._refuse_unused()
+        heartbeat("preparing the sum of damage")
         #: The design life, and its unit.
         self.end, self.unit = self._time_axis()
         self.lives: Lives
@@ -152,7 +155,9 @@ class LifeModel(Model):
         if self.duration is not None:
             return positive("duration", to_constant("duration", self.duration, scope)), "time"
         name, given = ("cycles", self.cycles) if self.repeats is None else ("repeats", self.repeats)
-        counts = [] if given is None else [to_graph(name, each, scope) for each in listed(name, given)]
+        if (numbers := as_numbers(given)) is not None and len(numbers) > MOST_BLOCKS:
+            return float(numbers.sum()), name
+        counts = [] if given is None else [to_graph(name, each, scope) for each in written_blocks(name, given)]
         if counts and all(count.is_constant for count in counts):
             return sum(count.value for count in counts), name
         return 1.0, "design lives"

@@ -12,18 +12,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim.arrays import Floats
-from mcsim.errors import ModelError, brief, choice, unknown
+from mcsim.arrays import Flags, Floats
+from mcsim.errors import ModelError, at_most, brief, choice, unknown
 from mcsim.expressions.graph import Expr, as_expr, evaluate, maximum, symbol, where
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, required, to_graph
 from mcsim.files.keys import Section
 from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, log_of, positive_quantity, size_quantity
-from mcsim.models.fatigue.power_law import NO_THRESHOLD, PowerLaw
+from mcsim.models.fatigue.power_law import FEWER_POINTS, MAX_PIECES, NO_THRESHOLD, PowerLaw
 from mcsim.variables.empirical import finite_vector
 from mcsim_kernels.fatigue.lives import LEAST_RESERVE
 
 #: The input for the normal number of a curve's own scatter.
 SCATTER_INPUT = "u[curve scatter]"
+
+MAX_TABLE_POINTS = 1_000_000
+# A table of more points than this keeps only those that it takes to give each N to within this part.
+_LONG_TABLE, _THINNING_ERROR = 500, 1e-5
 
 _EUROCODE, _DNV = "EN 1993-1-9", "DNV-RP-C203"
 _EUROCODE_CATEGORIES = ("160", "140", "125", "112", "100", "90", "80", "71", "63", "56", "50", "45", "40", "36")
@@ -83,6 +87,8 @@ class SNCurve:
                 raise ModelError(f"{name} is missing: this curve takes {' and '.join(forms[0][:2])}")
         if self.cutoff is not None and self.cutoff_cycles is not None:
             raise ModelError("give cutoff or cutoff_cycles, not both")
+        at_most(MAX_TABLE_POINTS, len(listed("ranges", given.get("ranges", 0))), "points in a table", FEWER_POINTS)
+        at_most(MAX_PIECES, len(listed("m", given.get("m", 0))), "slopes in a curve", "give it as a table")
         quantities = [each for name in given.keys() - set(_FORMS[2]) for each in listed(name, given[name])]
         if not any(isinstance(each, str | Expr) or callable(each) for each in quantities):
             self.law({})
@@ -167,9 +173,24 @@ def _table_law(ranges: Any, cycles: Any) -> PowerLaw:
         raise ModelError(
             f"the curve rises: {n[i]:g} cycles at a range of {s[i]:g}, but no more than {n[i + 1]:g} at {s[i + 1]:g}"
         )
+    if len(s) > _LONG_TABLE:
+        kept = _bends(-np.log(s), np.log(n))
+        s, n = s[kept], n[kept]
+        at_most(MAX_PIECES, len(s), "points at which a table bends", FEWER_POINTS)
     slopes = -np.diff(np.log(n)) / np.diff(np.log(s))
     log_k = math.log(n[0]) + slopes[0] * math.log(s[0])
     return _joined([as_expr(m) for m in slopes], as_expr(log_k), [log_of(each) for each in n[1:-1]])
+
+
+def _bends(x: Floats, y: Floats) -> Flags:
+    """The points whose chords pass close to all others, found by halving. The end pieces stay, as they run on."""
+    kept = np.zeros(len(x), bool)
+    kept[[0, 1, -2, -1]] = True
+    while (missed := np.abs(np.interp(x, x[kept], y[kept]) - y) > _THINNING_ERROR).any():
+        ends = np.flatnonzero(kept)
+        chords = np.unique(np.searchsorted(ends, np.flatnonzero(missed)))
+        kept[(ends[chords - 1] + ends[chords]) // 2] = True
+    return kept
 
 
 def _standard_law(standard: Any, category: Any) -> PowerLaw:

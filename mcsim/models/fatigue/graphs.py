@@ -168,6 +168,14 @@ def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
+def as_numbers(value: Any) -> Floats | None:
+    """A list of plain, finite numbers as an array; None for anything else."""
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float, np.float64}:
+        return None
+    array = np.asarray(value)
+    return array.astype(float) if array.ndim == 1 and array.dtype.kind in "iuf" and np.isfinite(array).all() else None
+
+
 def listed(name: str, value: Any) -> list[Any]:
     """One quantity or several, as a list."""
     entries = list(value) if is_list(value) else [value]

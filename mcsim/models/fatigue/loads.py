@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.errors import ModelError, located
+from mcsim.errors import ModelError, at_most, located
 from mcsim.expressions.graph import Expr, as_expr, maximum, minimum, symbol, walk, where
 from mcsim.expressions.quantity import Scope, to_graph
 from mcsim.models.fatigue.curves import MeanStressRule
@@ -20,6 +20,7 @@ from mcsim.models.fatigue.graphs import (
     ZERO,
     Affine,
     Point,
+    as_numbers,
     at_medians,
     exp,
     is_list,
@@ -35,14 +36,27 @@ from mcsim.models.fatigue.graphs import (
 from mcsim.models.fatigue.overload import with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.range_laws import law_spectrum
-from mcsim.models.fatigue.spectra import MERGED, Blocks, Spectrum, block_spectrum, condensed, scaled_spectrum
+from mcsim.models.fatigue.spectra import (
+    MERGED,
+    MOST_BLOCKS,
+    Blocks,
+    Spectrum,
+    block_spectrum,
+    condensed,
+    scaled_spectrum,
+)
 from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, shape_directions, tabulated_excess
+from mcsim.pacing import paced
 from mcsim.variables.law import Law
 from mcsim.variables.scipy_law import as_distribution, is_distribution
 
 if TYPE_CHECKING:
     from mcsim.models.fatigue.base import LifeModel
 
+#: The most blocks that are numbers, and the most that are read as expressions.
+MAX_BLOCKS, MAX_WRITTEN_BLOCKS = 5_000_000, 200_000
+_GIVEN = "The cycles are given, so their sum is exact."
+_MIXED = " The blocks are taken as mixed evenly through the life."
 # Up to this many random ranges are drawn one by one, unless each takes a search, as in a random mixture.
 _MOST_DRAWN, _MOST_NODES_A_DRAW = 100, 300
 # Beyond this cov or this skewness a sum is too far from its fitted law to start a run with that.
@@ -159,23 +173,48 @@ def range_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, *, ordered
     repeats = ONE if model.repeats is None else positive_quantity("repeats", model.repeats, scope)
     if is_distribution(model.ranges):
         return _drawn_load(model, law, rule, repeats, ordered)
-    ranges = [size_quantity("ranges", each, scope) for each in listed("ranges", model.ranges)]
-    counts = [size_quantity("cycles", each, scope) for each in listed("cycles", model.cycles)]
+    if (load := _histogram_load(model, law, rule, repeats)) is not None:
+        return load
+    ranges = [size_quantity("ranges", each, scope) for each in written_blocks("ranges", model.ranges)]
+    counts = [size_quantity("cycles", each, scope) for each in written_blocks("cycles", model.cycles)]
     means = _means(model.mean, len(ranges), scope)
     if len(counts) != len(ranges):
         raise ModelError(f"there are {len(ranges)} ranges for {len(counts)} numbers of cycles")
     blocks = [block for block in zip(ranges, counts, means, strict=True) if not is_zero(block[1])]
     if not blocks:
         raise ModelError("cycles must be positive, not 0")
-    corrected = [size * rule.factor(mean) for size, _, mean in blocks]
+    corrected = [size * rule.factor(mean) for size, _, mean in paced(blocks)]
     spectrum = block_spectrum(corrected, [count for _, count, _ in blocks], log_of(repeats), law, model.fineness)
     peak = None if model.mean is None else maximum(*(mean + abs(size) / 2 for size, _, mean in blocks))
-    mixed = " The blocks are taken as mixed evenly through the life." * (len(blocks) > 1)
-    return Load(spectrum, "blocks", f"The cycles are given, so their sum is exact.{mixed}", peak)
+    return Load(spectrum, "blocks", _GIVEN + _MIXED if len(blocks) > 1 else _GIVEN, peak)
+
+
+def written_blocks(name: str, blocks: Any) -> Iterator[Any]:
+    """The entries of a list that is read one by one."""
+    entries = listed(name, blocks)
+    at_most(MAX_WRITTEN_BLOCKS, len(entries), f"{name} that are read one by one", "merge them into a histogram")
+    return paced(entries)
+
+
+def _histogram_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, repeats: Expr) -> Load | None:
+    """Many blocks of valid numbers, taken as arrays; None for any others."""
+    ranges, counts = as_numbers(model.ranges), as_numbers(model.cycles)
+    if ranges is None or counts is None or not len(ranges) == len(counts) > MOST_BLOCKS:
+        return None
+    at_most(MAX_BLOCKS, len(ranges), "blocks", "merge them into a histogram")
+    given = 0.0 if model.mean is None else model.mean
+    means = np.full(len(ranges), given) if isinstance(given, float | int) else as_numbers(given)
+    if means is None or len(means) != len(ranges) or not np.isfinite(means).all() or not rule.ultimate.is_constant:
+        return None
+    if min(ranges.min(), counts.min()) < 0 or not counts.any():
+        return None
+    spectrum = scaled_spectrum(rule.corrected_values(ranges, means), counts, ZERO, log_of(repeats), law, model.fineness)
+    peak = None if model.mean is None else as_expr((means + ranges / 2)[counts > 0].max())
+    return Load(spectrum, "blocks", _GIVEN + _MIXED, peak)
 
 
 def _means(mean: Any, blocks: int, scope: Scope) -> list[Expr]:
-    means = [ZERO] if mean is None else [to_graph("mean", each, scope) for each in listed("mean", mean)]
+    means = [ZERO] if mean is None else [to_graph("mean", each, scope) for each in written_blocks("mean", mean)]
     if is_list(mean) and len(means) != blocks:
         raise ModelError(f"there are {blocks} ranges for {len(means)} means")
     return means if is_list(mean) else means * blocks

@@ -9,10 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, Operand, as_expr, evaluate, maximum, minimum, symbol, where
+from mcsim.errors import at_most
+from mcsim.expressions.graph import Expr, Operand, as_expr, maximum, minimum, where
+from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.graphs import MEDIANS, ONE, TINY, ZERO, Point, value_at
 
 NO_THRESHOLD = as_expr(-math.inf)
+#: The most pieces of a law, and the most terms in a sum that has one for each piece and each range.
+MAX_PIECES, MAX_TERMS = 5000, 100_000
+FEWER_POINTS = "give the S-N curve by fewer points, such as every tenth"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,12 @@ class PowerLaw:
     def is_straight(self) -> bool:
         return len(self.slopes) == 1 and not self.has_threshold
 
+    def check_terms(self, ranges: int) -> None:
+        """Before a sum over so many ranges is written out."""
+        at_most(MAX_TERMS, ranges * len(self.slopes), "terms in the sum of damage", FEWER_POINTS)
+
     def log_rate(self, log_range: Operand) -> Expr:
+        heartbeat()
         pieces = [c + m * log_range for c, m in zip(self.intercepts, self.slopes, strict=True)]
         value = pieces[0]
         for start, piece in zip(self.starts[1:], pieces[1:], strict=True):
@@ -60,10 +70,13 @@ class PowerLaw:
     def median_rates(self, ranges: Floats, point: Point = MEDIANS) -> Floats:
         """The rate at each of `ranges`, with the variables at their medians or at another `point`."""
 
-        def fixed(graphs: tuple[Expr, ...]) -> tuple[Expr, ...]:
-            return tuple(graph if graph.is_constant else as_expr(value_at(graph, point)) for graph in graphs)
-
-        law = PowerLaw(fixed(self.slopes), fixed(self.intercepts), fixed(self.starts), *fixed((self.log_factor,)))
+        slopes, intercepts, starts, (log_factor,) = (
+            np.array([graph.value if graph.is_constant else value_at(graph, point) for graph in graphs])
+            for graphs in (self.slopes, self.intercepts, self.starts, (self.log_factor,))
+        )
+        logs = np.log(np.maximum(ranges, TINY))
+        # A range belongs to the last piece that has started, even if random starts are out of order.
+        piece = np.searchsorted(np.minimum.accumulate(starts[:0:-1])[::-1], logs, side="right")
         with np.errstate(over="ignore"):
-            rates = np.exp(evaluate(law.log_rate(symbol("s")), {"s": np.log(np.maximum(ranges, TINY))}))
-        return np.where(ranges <= 0, 0.0, rates)
+            rates = np.exp(intercepts[piece] + slopes[piece] * logs + log_factor)
+        return np.where((ranges <= 0) | (logs < starts[0]), 0.0, rates)

@@ -13,6 +13,7 @@ from mcsim.arrays import Floats
 from mcsim.errors import ModelError
 from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, maximum, minimum, symbol
 from mcsim.expressions.quantity import Scope, required, to_graph
+from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.graphs import (
     MEDIANS,
     ONE,
@@ -35,6 +36,7 @@ from mcsim.variables.mixture import Mixture
 # A law is integrated over this span of its normal number, beyond which lies a chance of 1e-33.
 _LOWEST, _HIGHEST = -8.0, 12.0
 _GRID_STEPS, _GAUSS_POINTS, _PROBES = 20 * 256, 40, 256
+_TERMS_A_POINT = 3
 _ENDLESS = as_expr(math.inf)
 
 
@@ -208,8 +210,10 @@ class Integrated(Spectrum):
         edges = [clip(self.ranges.to_normal(exp(start - log_scale)), self.start, self.end) for start in law.starts]
         edges = [edges[0] if law.has_threshold else self.start, *edges[1:], self.end]
         points, weights = np.polynomial.legendre.leggauss(int(_GAUSS_POINTS * 1.25**self.fineness))
+        law.check_terms(_TERMS_A_POINT * len(points))
         pieces = []
         for c, m, low, high in zip(law.intercepts, law.slopes, edges, edges[1:], strict=False):
+            heartbeat()
             base, width = law.log_factor + c + m * log_scale, high - low
             normals = [low + (point + 1) / 2 * width for point in points]
             logs = [apply("log", maximum(self.ranges.from_normal(v), TINY)) for v in normals]

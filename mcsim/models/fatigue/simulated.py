@@ -147,11 +147,12 @@ class SimulatedLives(Lives):
             walker.status[TILTED] = tilted.first_law
         period = 2 if self.fleet.copies == 1 else 1
         histories = kernels.Histories(lives, lot.seeds, tilts, samples, given, walker.sources.copy(), period)
-        arguments, broken = (rule or self.resistance.rule, mode, lot.details, np.zeros(kernels.SPACE), results), -1
-        while (broken := kernels.simulate_damage(walker, histories, broken + 1, *arguments)) >= 0:
-            if lot.strict:
-                raise history.undefined(walker, lot.u[:, broken])
-            results[broken] = np.nan
+        arguments = (rule or self.resistance.rule, mode, lot.details, np.zeros(kernels.SPACE), results)
+        for turn in history.turns(len(lives)):
+            if (broken := kernels.simulate_damage(walker, histories, *arguments, turn)) >= 0:
+                if lot.strict:
+                    raise history.undefined(walker, lot.u[:, broken])
+                results[broken] = np.nan
         if tilted is not None:
             tilted.rows[lot.samples] = tilts
         return results

@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.errors import ModelError
+from mcsim.errors import at_most
 from mcsim.expressions.graph import Expr, as_expr, maximum, minimum
 from mcsim.expressions.tables import Table
+from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.graphs import (
     MEDIANS,
     TINY,
@@ -27,11 +28,13 @@ from mcsim.models.fatigue.graphs import (
     total,
     value_at,
 )
-from mcsim.models.fatigue.power_law import PowerLaw
+from mcsim.models.fatigue.power_law import FEWER_POINTS, PowerLaw
 from mcsim.models.fatigue.slopes import moment_series, series_basis, slope_span
 
 #: The most terms that a sum over blocks may have.
 MOST_BLOCKS = 1000
+#: The most rows of tables: one for each fixed range and each slope of a law.
+MAX_ROWS = 12_000_000
 MERGED = "the classes of cycles"
 # Tables hold ln(S / largest) + this; the small excess puts a range that equals a knee above it.
 _TABLE_SHIFT = 30.0
@@ -97,6 +100,7 @@ class Blocks(Spectrum):
     log_counts: Sequence[Expr]
 
     def log_sum(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
+        law.check_terms(len(self.log_ranges))
         terms = [n + law.log_rate(s + log_scale) for s, n in zip(self.log_ranges, self.log_counts, strict=True)]
         return terms[0] if len(terms) == 1 and law.is_straight else log_of(total(map(exp, terms)))
 
@@ -156,6 +160,8 @@ class Scaled(Spectrum):
             m = law.slopes[0]
             log_moment = log_of(self._terms(m.value).sum()) if m.is_constant else self._log_random_moment(m, None, True)
             return self.log_count + tops[0] + log_moment
+        slopes = {m for m, _ in self._tables} | {m.value for m in law.slopes if m.is_constant}
+        at_most(MAX_ROWS, len(slopes) * len(self.ranges), "pairs of a range and a slope", FEWER_POINTS)
         # A closed piece is summed from below: under a heavy tail it would be lost in the rounding of all that is above.
         ratios = [start - log_top for start in law.starts]
         moments = [
@@ -171,6 +177,7 @@ class Scaled(Spectrum):
 
     def _table(self, sums: Floats, nothing: float, above: bool) -> Table:
         """Of sums that run from the largest range down if `above`, and otherwise from the smallest up."""
+        heartbeat()
         knots = np.log(self.ranges / self.ranges[-1]) + (_TABLE_SHIFT + _TIE)
         if self.smooth:
             return broken_line(knots, sums[::-1], nothing) if above else broken_line(knots, sums, sums[-1])
@@ -236,8 +243,7 @@ def block_spectrum(
     if len(set(map(id, scales))) == len(set(map(id, multipliers))) == 1 and min(numbers) >= 0:
         log_count = log_count + log_of(multipliers[0])
         return scaled_spectrum(np.abs(sizes), np.array(numbers), log_size(scales[0]), log_count, law, fineness)
-    if len(ranges) > MOST_BLOCKS:
-        raise ModelError(f"blocks that are random one by one may number {MOST_BLOCKS:,}, not {len(ranges):,}")
+    at_most(MOST_BLOCKS, len(ranges), "blocks that are random one by one", "merge neighbours, or give them one factor")
     return Blocks([log_size(s) for s in ranges], [log_count + log_of(n) for n in counts])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, inputs_of
 from mcsim.expressions.quantity import Quantity
+from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.counting import Cycles, RainflowCounter
 from mcsim.models.fatigue.graphs import Affine, at_medians
 from mcsim.models.fatigue.loads import counted_spectrum, level_spectrum
@@ -103,6 +104,7 @@ def windows(model: LifeModel, history: History, *, points: int = WINDOW, key: in
         affordable = min(int(_CHEAP_LEVELS / history.points), _MOST_GAUSS_POINTS)
         order = max(affordable, math.ceil(at_medians(model.law.slopes[0]) / 2) + 1)
     while size := fill_path(walker, life, not last.size, space, buffer):
+        heartbeat("counting the cycles of one history")
         path = np.hstack([last, buffer[:, :size]])
         if not np.isfinite(path[1]).all():
             raise history.undefined(walker, u[:, 0])

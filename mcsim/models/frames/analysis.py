@@ -9,18 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim.errors import ModelError
+from mcsim.heartbeat import heartbeat
 from mcsim.models.frames.parts import Load
 from mcsim.models.frames.sections import Sections
 from mcsim.models.frames.statics import Assembly
 from mcsim.models.frames.structure import Structure
+from mcsim.models.frames.subspaces import Span
+from mcsim.models.turns import turns
 from mcsim_kernels.frames.layout import COMPONENTS, EXTREMES, POSITIONS, Statics, allocate
 from mcsim_kernels.frames.screen import LANES, screen
-from mcsim_kernels.frames.solve import NOT_FINITE, TOO_MANY_STATES, solve
+from mcsim_kernels.frames.solve import NOT_FINITE, SEARCH_ENTRIES, TOO_MANY_STATES, solve
+from mcsim_kernels.turns import DONE
 
 LIMITS = ("collapse", "shakedown", "first_yield")
 
 _NEARLY_FAILED = 1 - 1e-8  # samples above this utilisation are solved in full
 _GREATEST_THRUST = 50  # times the load
+# A frame is large from this product of its end sections and its redundant forces, as is a building of 120 members.
+_LARGE = 40_000
+# A search from a utilisation of zero would first put hinges all over a large frame, so it steps down through these.
+_FLOORS = 0.8 ** np.arange(-2, 11)
+_GAIN_OF_FLOORS = 20
+# Nominal nanoseconds after which a large frame's solutions under a budget end.
+_MOST_EFFORT = 1e9
 _TUNING_STEPS = 40
 _TUNING_TARGET = 0.8
 _WATCHED = (0.3, 0.5, 0.7)  # positions within spans that tuning looks at
@@ -67,16 +78,16 @@ class Analysis:
 
     def __init__(
         self,
-        structure: Structure,
+        sections: Sections,
         loads: Sequence[Load],
         limit: str,
         row: Callable[[Any], int],
         typical: np.ndarray,
         stiffness: tuple[np.ndarray, np.ndarray],
-        fineness: int,
     ) -> None:
-        self.structure, self.limit, self.typical = structure, limit, typical
-        self.sections = Sections(structure, loads, row, fineness)
+        heartbeat("analysing the frame")
+        structure = self.structure = sections.structure
+        self.sections, self.limit, self.typical = sections, limit, typical
         assembly = Assembly(self.sections, limit, typical, stiffness)
         self.units, self.self_stresses = assembly.units, assembly.self_stresses
         self.statics = assembly.statics(loads, row)
@@ -94,6 +105,10 @@ class Analysis:
         return self.self_stresses.shape[1]
 
     @property
+    def is_large(self) -> bool:
+        return self.self_stresses.size > _LARGE
+
+    @property
     def _envelope_cost(self) -> float:
         """Nominal nanoseconds, as the other costs are."""
         groups = self.statics.groups
@@ -107,13 +122,13 @@ class Analysis:
     @property
     def solving_cost(self) -> float:
         states = self.statics.groups[:, POSITIONS].sum() * self.statics.one_state
-        return float(self._field_cost * (1 + states))
+        return float(self._field_cost * (1 + states)) / (_GAIN_OF_FLOORS if self.is_large else 1)
 
     @property
     def deciding_cost(self) -> float:
         screened = self.sections.ends + 4 * len(self.sections.spans)
         first = 0.1 * screened * (len(self.statics.steady) + 10) if self.screens else self._envelope_cost
-        return first + 0.01 * self.solving_cost
+        return first + (0.3 if self.is_large else 0.01) * self.solving_cost
 
     def budget(self, cost: float, samples: int) -> float:
         """A budget for `solve` that covers all the samples, unless states of the loads raise the cost past `cost`."""
@@ -125,12 +140,18 @@ class Analysis:
         """Solve the given columns (default: all). Utilisations below `floor` are returned as `floor`.
 
         A `budget` limits the number of load envelopes tried, at least one a sample; later samples are left out.
+        In a large frame it limits the effort too.
         """
         samples = np.ascontiguousarray(values.T if columns is None else values.T[columns])
         count = len(samples)
         found = Solutions(np.empty(count), np.empty((count, self.redundancy + 3), np.int32), np.empty(count, np.uint64))
-        done = solve(self.statics, allocate(self.statics, self.redundancy), samples, floor, budget, *found)
-        found = Solutions(*(array[:done] for array in found))
+        work, search = allocate(self.statics, self.redundancy), np.zeros(SEARCH_ENTRIES, np.int64)
+        floors = np.append(_FLOORS[floor < _FLOORS] if self.is_large else [], floor)
+        effort = _MOST_EFFORT if self.is_large and budget < np.inf else np.inf
+        for turn in turns(count, 1.0):
+            if solve(self.statics, work, samples, floors, (float(budget), effort), *found, search, turn):
+                found = Solutions(*(array[: turn[DONE]] for array in found))
+                break
         if count and (code := found.utilisations.min()) < 0:
             column = int(found.utilisations.argmin())
             if code == NOT_FINITE:
@@ -153,38 +174,50 @@ class Analysis:
             columns = columns[: screen(self.statics, values, _NEARLY_FAILED, np.empty((4, LANES)), columns)]
         return columns, self.solve(values, columns, _NEARLY_FAILED)
 
+    def _along_spans(self, fields: np.ndarray, sections: np.ndarray) -> np.ndarray:
+        """Rows of forces at the end sections, read at any sections as straight within each span."""
+        inner = sections >= self.sections.ends
+        forces = fields[:, np.where(inner, 0, sections)]
+        spans, t = self.sections.span_of(sections[inner]), self.sections.position[sections[inner]]
+        ends = fields[:, self.statics.span_ends[spans]] * self.statics.span_weights[spans]
+        forces[:, inner] = (1 - t) * ends[..., 0] + t * ends[..., 1]
+        return forces
+
+    def self_stresses_at(self, sections: np.ndarray) -> np.ndarray:
+        """A row for each of the sections."""
+        return self._along_spans(self.self_stresses.T, sections).T
+
     def steady_forces(self, sections: np.ndarray) -> np.ndarray:
         """Scaled forces of each steady unit load (rows) at some sections (columns)."""
-        statics, m = self.statics, self.sections.ends
-        inner = sections >= m
-        forces = statics.steady[:, np.where(inner, 0, sections)]
-        spans, t = self.sections.span_of(sections[inner]), self.sections.position[sections[inner]]
-        ends = statics.steady[:, statics.span_ends[spans]] * statics.span_weights[spans]
-        forces[:, inner] = (1 - t) * ends[..., 0] + t * ends[..., 1] + 4 * t * (1 - t) * statics.steady[:, m + spans]
+        steady, m = self.statics.steady, self.sections.ends
+        forces, inner = self._along_spans(steady, sections), sections >= m
+        t = self.sections.position[sections[inner]]
+        forces[:, inner] += 4 * t * (1 - t) * steady[:, m + self.sections.span_of(sections[inner])]
         return forces
 
     def tuned(self, values: np.ndarray) -> Analysis:
         """A copy in which each steady load has the self-stress that lets most samples like `values` pass screening.
 
         This changes the speed alone. It takes accelerated gradient steps on the sum of the squared excesses over
-        a fraction of each strength.
+        a fraction of each strength. Few samples of a large frame would pass in any case.
         """
         statics, layout = self.statics, self.sections
-        if not self.screens or not self.redundancy or not values.size:
+        if not self.screens or not self.redundancy or not values.size or self.is_large:
             return self
         watched = np.flatnonzero((np.arange(len(layout)) < layout.ends) | np.isin(layout.position, _WATCHED))
         first, second, t = layout.limit_columns(watched)
         strengths = np.maximum(values[statics.limit_rows], 0) * statics.limit_scales[:, None]
         upper, lower = _TUNING_TARGET * ((1 - t[:, None]) * strengths[:, first] + t[:, None] * strengths[:, second])
-        loads, basis = values[statics.steady_rows], np.linalg.qr(self.self_stresses[watched])[0]
+        loads, basis = values[statics.steady_rows], Span(self.self_stresses_at(watched)).basis()
         sizes = np.abs(loads).max(axis=1, keepdims=True) + 1e-300
         fit = np.linalg.pinv(loads / sizes, rcond=1e-6) / sizes.T
         field = previous = self.steady_forces(watched).T
         for step in range(_TUNING_STEPS):
+            heartbeat()
             ahead = field + step / (step + 3) * (field - previous)
             forces = ahead @ loads
             excess = forces - np.clip(forces, -lower, upper)
-            previous, field = field, ahead - 1.3 * basis @ (basis.T @ (excess @ fit))
+            previous, field = field, ahead - basis @ (1.3 * (basis.T @ (excess @ fit)))
         tuned = copy.copy(self)
         tuned.statics = statics._replace(steady=statics.steady.copy())
         tuned.statics.steady[:, : layout.ends] = field[: layout.ends].T

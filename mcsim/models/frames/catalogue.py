@@ -11,11 +11,13 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 from mcsim.arrays import Flags, Floats
 from mcsim.expressions.graph import inputs_of
 from mcsim.expressions.simplify import linear_form
+from mcsim.heartbeat import heartbeat
 from mcsim.models.frames.analysis import Analysis
 from mcsim.models.frames.mechanisms import Equations, Mechanism
 from mcsim.models.frames.quantities import Quantities
 from mcsim.models.frames.tangents import Tangents
 from mcsim.models.mode_bounds import FIRST_ORDER, LINEAR, Planes
+from mcsim.pacing import paced
 from mcsim.statistics.estimate import Bound
 from mcsim.stream import PREPARATION, Stream
 
@@ -28,6 +30,8 @@ _SETTLED = 0.02  # of the probability of all distinct mechanisms
 _LEADING = 72  # entries that every round looks at, whatever that costs
 _SECANT, _AXIS_PROBE, _FAR = 3.0, 5.0, 9.0
 _EXAGGERATION = 10.0
+# A probe of a large frame is solved only if its utilisation is this many times the typical one, or near failure.
+_TELLING, _NEAR_FAILURE = 2.0, 0.95
 _ROUND_COST = 3e8  # nominal nanoseconds
 
 
@@ -44,6 +48,7 @@ def _log_novelty(planes: Planes) -> Floats:
 
     Ranking by probability alone would let the countless variants of one sway crowd out every local mechanism.
     """
+    heartbeat()
     betas = np.clip(planes.betas, -30, 30).round(6)
     logs, ranks = log_ndtr(-betas), np.argsort(np.argsort(betas, kind="stable"))
     depths = np.exp(-(betas**2) / 2 - logs) / np.sqrt(2 * np.pi)  # the mean distance along its normal of a failure
@@ -55,6 +60,7 @@ def _log_novelty(planes: Planes) -> Floats:
 
 def _distinct(planes: Planes) -> Flags:
     """Which modes are no variant of an earlier distinct one."""
+    heartbeat()
     alike, distinct = planes.normals @ planes.normals.T > _ALIKE, np.zeros(len(planes.betas), bool)
     for i, row in enumerate(alike):
         distinct[i] = not (row & distinct).any()
@@ -68,6 +74,7 @@ class Catalogue:
     """
 
     def __init__(self, analysis: Analysis, quantities: Quantities) -> None:
+        heartbeat("finding the frame's mechanisms")
         self.analysis, self.quantities, self.equations = analysis, quantities, Equations(analysis)
         self.dimension = quantities.joint.dimension
         self._inspect_terms()
@@ -120,10 +127,13 @@ class Catalogue:
         count = int(np.clip(_ROUND_COST / self.analysis.solving_cost, 200, 600))
         scattered = stream.normal(self.dimension, count) * np.resize([0.0, 1, 2, 3, 1.5, 2.5, 1, 2], count)
         probes = np.hstack([scattered[:, :40], self._on_axes(_AXIS_PROBE), scattered[:, 40:]])
-        tried_all = self._probe(self._exaggerated(), envelopes=8)
+        floor = 0.0
+        if self.analysis.is_large:
+            floor = min(_TELLING * self.analysis.solve(self.analysis.typical[:, None]).utilisations[0], _NEAR_FAILURE)
+        tried_all = self._probe(self._exaggerated(), floor, envelopes=8)
         visited, total = set[bytes](), 0.0
         for number in range(1, _MOST_ROUNDS + 1):
-            self._probe(program(probes))
+            self._probe(program(probes), floor)
             self._locate()
             before, total = total, self._select()
             located = [entry for entry in self.entries if np.isfinite(entry.beta)]
@@ -149,12 +159,12 @@ class Catalogue:
             values[row, column] = value
         return values
 
-    def _probe(self, values: Floats, envelopes: int = 1) -> bool:
+    def _probe(self, values: Floats, floor: float, envelopes: int = 1) -> bool:
         """Note the mechanisms of these samples. Returns whether so many `envelopes` a sample solved them all."""
         values = values[:, (np.abs(values) < 1e100).all(axis=0)]
         budget = self.analysis.budget(2 * _ROUND_COST, envelopes * values.shape[1])
-        solutions = self.analysis.solve(values, budget=budget)
-        for j in range(len(solutions.utilisations)):
+        solutions = self.analysis.solve(values, floor=floor, budget=budget)
+        for j in paced(range(len(solutions.utilisations))):
             if (hinges := solutions.hinges(j)) and hinges not in self._found:
                 self._found[hinges] = self.equations.mechanism(hinges, values[:, j])
         return len(solutions.utilisations) == values.shape[1]
@@ -170,7 +180,7 @@ class Catalogue:
     def _locate(self) -> None:
         """Give an entry to each new mechanism."""
         new = {each.identity: each for each in self._found.values()}
-        mechanisms = [each for identity, each in new.items() if identity not in self._entries and self._does_work(each)]
+        mechanisms = [each for key, each in paced(new.items()) if key not in self._entries and self._does_work(each)]
         if not mechanisms:
             return
         matrix = np.array([each.coefficients for each in mechanisms])

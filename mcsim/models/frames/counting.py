@@ -10,6 +10,7 @@ from mcsim.arrays import Floats
 from mcsim.models.frames.analysis import Solutions
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.mechanisms import Mechanism
+from mcsim.pacing import paced
 from mcsim.statistics.tally import Tally
 
 _PREFIX = "hinges "
@@ -57,7 +58,7 @@ def read_counts(catalogue: Catalogue, tally: Tally) -> tuple[list[Count], Floats
         families[family] = commonest, sums + tally[key]
     ordered = sorted(families.values(), key=lambda each: -each[1][0, 0])
     counts: dict[bytes, Count] = {}
-    for hinges, sums in ordered[:_MOST_EXAMINED]:
+    for hinges, sums in paced(ordered[:_MOST_EXAMINED]):
         count = _count(catalogue, hinges, sums)
         if (twin := counts.get(count.mechanism.identity)) is not None:
             kept, merged = (count, twin) if count.listed else (twin, count)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.heartbeat import heartbeat
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.mechanisms import Mechanism
 from mcsim.models.frames.parts import Load
@@ -82,6 +83,7 @@ class Describer:
         }
 
     def mechanism(self, mechanism: Mechanism) -> dict[str, Any]:
+        heartbeat()
         sections = np.array(mechanism.hinges) // 2
         alternating = len(sections) == 2 and sections[0] == sections[1]
         kind = "alternating" if alternating else "yield" if self.analysis.limit == "first_yield" else "mechanism"
@@ -91,8 +93,9 @@ class Describer:
             movements = self._movements(mechanism)
             scale = float(np.abs(mechanism.rotations).max()) * self.structure.lengths.min()
             displacements = dict(zip(self.structure.nodes, _tidy(movements, scale), strict=True))
+            signed = self._signed(mechanism)
             for hinge, section in zip(hinges, sections, strict=True):
-                hinge["displacement"] = _tidy(self._movement_at(section, mechanism, movements), scale)
+                hinge["displacement"] = _tidy(self._movement_at(section, *signed, movements), scale)
         hinges.sort(key=lambda hinge: (hinge["member"], hinge["position"]))
         name = self._name(kind, hinges)
         return {
@@ -142,10 +145,9 @@ class Describer:
         np.add.at(strains, self.sections.member[sections], sizes[:, None] * self.sections.weights()[sections])
         return (strains.ravel() @ self.structure.inverse).reshape(-1, 3)[:, :2]
 
-    def _movement_at(self, section: int, mechanism: Mechanism, movements: np.ndarray) -> np.ndarray:
-        """That of the member's chord, and the sag that its hinges cause."""
+    def _movement_at(self, section: int, sections: np.ndarray, sizes: np.ndarray, movements: np.ndarray) -> np.ndarray:
+        """That of the member's chord, and the sag that its hinges cause, given as by `_signed`."""
         i, t = self.sections.member[section], self.sections.position[section]
-        sections, sizes = self._signed(mechanism)
         own = (self.sections.member[sections] == i) & ~self.sections.axial[sections]
         p = self.sections.position[sections[own]]
         sag = self.structure.lengths[i] * sizes[own] @ (np.minimum(t, p) * (1 - np.maximum(t, p)))
@@ -182,6 +184,7 @@ def distinct_names(described: Sequence[dict[str, Any]]) -> list[str]:
     """The mechanisms' names. Those that would be the same add the hinges that tell them apart."""
     names = []
     for each in described:
+        heartbeat()
         telling: list[dict[str, Any]] = []
         for twin in described:
             if twin is not each and twin["name"] == each["name"] and not _lacking(telling, twin):

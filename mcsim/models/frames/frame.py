@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Flags, Floats
 from mcsim.design_points import FARTHEST, DesignPoint
-from mcsim.errors import ModelError, brief, choice, located, positive, whole
+from mcsim.errors import ModelError, at_most, brief, choice, located, positive, whole
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.quantity import Quantity, Scope, to_constant
 from mcsim.files.keys import Section
@@ -23,12 +23,19 @@ from mcsim.models.frames.describe import Describer
 from mcsim.models.frames.findings import NEGATIVE, load_factor_findings, mechanism_findings
 from mcsim.models.frames.parts import Load, Member, node_name, pair
 from mcsim.models.frames.quantities import Quantities, scope_of_values
+from mcsim.models.frames.sections import Sections
+from mcsim.models.frames.statics import load_groups
 from mcsim.models.frames.structure import Structure
 from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import Rate, Tally, merge, weighted_sums
 from mcsim.stream import AFTERWARDS, PREPARATION, Stream
 
-MAX_MEMBERS = 1000
+if TYPE_CHECKING:
+    from mcsim.runner.budget import Budget
+    from mcsim.runner.options import Options
+    from mcsim.runner.sampler import Sampler
+
+MAX_MEMBERS, MAX_LOADS = 1000, 5000
 _BLOCK_NUMBERS = 1 << 16
 _FAILURES_AT_ONCE = 4096
 _TUNING_SAMPLES = 1000
@@ -65,13 +72,14 @@ class Frame(Model):
         choice("limit", self.limit, LIMITS)
         self.nodes, self.supports = _by_node("nodes", self.nodes), _by_node("supports", self.supports)
         self.members, self.loads = _parts("members", self.members, Member), _parts("loads", self.loads, Load)
-        if len(self.members) > MAX_MEMBERS:
-            raise ModelError(f"a frame may have {MAX_MEMBERS:,} members, and this one has {len(self.members):,}")
-        points, stiffness = self._fixed_properties(self.joint.scope)
+        at_most(MAX_MEMBERS, len(self.members), "members in a frame", "a beam needs no nodes but at its point loads")
+        at_most(2 * MAX_MEMBERS, len(self.nodes), "nodes in a frame", "leave out those that no member names")
+        at_most(MAX_LOADS, len(self.loads), "loads on a frame", "add up those that act at one place")
+        points, self._stiffness = self._fixed_properties(self.joint.scope)
         structure = Structure(points, self.members, self.supports)
         quantities = self._quantities = Quantities(self.members, self.loads, self.joint)
-        typical = quantities.typical()
-        self._analysis = Analysis(structure, self.loads, self.limit, quantities.row, typical, stiffness, self.fineness)
+        self._sections = Sections(structure, self.loads, quantities.row, self.fineness)
+        load_groups(self.loads, quantities.row)
         self._load_rows = [
             {
                 key: quantities.row(value)
@@ -132,6 +140,11 @@ class Frame(Model):
         return [min(size, count - start) for start in range(0, count, size)]
 
     @functools.cached_property
+    def _analysis(self) -> Analysis:
+        quantities = self._quantities
+        return Analysis(self._sections, self.loads, self.limit, quantities.row, quantities.typical(), self._stiffness)
+
+    @functools.cached_property
     def _tuned(self) -> Analysis:
         statics = self._analysis.statics
         if not statics.steady.any() and not statics.patterns.any():
@@ -188,6 +201,13 @@ class Frame(Model):
         ]
         return points or None
 
+    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
+        if not self._analysis.is_large or not self._catalogue.entries:
+            return None
+        from mcsim.models.frames.large import plan
+
+        return plan(self, self._catalogue, options, budget)
+
     def _failures(self, u: Floats) -> _Failures:
         values, analysis = self._quantities.program(u), self._tuned
         try:
@@ -243,22 +263,29 @@ class Frame(Model):
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         return mechanism_findings(self._catalogue, self._describer, tally, rate) + self._own_findings
 
+    def extras(self) -> Mapping[str, Callable[[], Findings]]:
+        return {"the load factor's distribution": lambda: self._distribution}
+
     @functools.cached_property
     def _describer(self) -> Describer:
         return Describer(self._catalogue)
 
     @functools.cached_property
     def _own_findings(self) -> Findings:
-        """What no run changes: the bounds, the drawing and the distribution of the load factor."""
-        analysis, details = self._analysis, {"frame": self._describer.frame(self.loads, self._load_rows)}
-        findings = Findings(bounds=self._catalogue.bounds(), details=details)
+        """What no run changes: the bounds and the drawing."""
+        details = {"frame": self._describer.frame(self.loads, self._load_rows)}
+        return Findings(bounds=self._catalogue.bounds(), details=details)
+
+    @functools.cached_property
+    def _distribution(self) -> Findings:
+        analysis = self._analysis
         count = int(np.clip(_DISTRIBUTION_COST / analysis.solving_cost // 100 * 100, 400, 10_000))
         u = Stream(0, AFTERWARDS).normal(self.joint.dimension, count)
         try:
             factors = self._factors(u, analysis.budget(5 * _DISTRIBUTION_COST, count))
         except ModelError as error:  # a point that the run never met must not cost the user its result
-            return findings + Findings(warnings=(f"the load factor's distribution is left out: {error}",))
-        return findings + load_factor_findings(self.limit, factors)
+            return Findings(warnings=(f"the load factor's distribution is left out: {error}",))
+        return load_factor_findings(self.limit, factors)
 
 
 def _by_node(name: str, table: Any) -> dict[str, Any]:

@@ -66,7 +66,7 @@ class Equations:
         analysis = self.analysis
         sections, senses = np.divmod(hinges, 2)
         signs = 1 - 2 * senses
-        normals = analysis.self_stresses[sections] * signs[:, None]
+        normals = analysis.self_stresses_at(sections) * signs[:, None]
         scaled = np.abs(np.linalg.eigh(normals @ normals.T)[1][:, 0])  # no self-stress does work on a mechanism
         rotations = scaled / analysis.units[sections]
         sizes = rotations * np.where(analysis.sections.axial[sections], 1, analysis.structure.unit_length)

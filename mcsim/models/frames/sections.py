@@ -5,17 +5,21 @@ The order of the sections is that of `mcsim_kernels.frames.layout`.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.errors import ModelError, located
+from mcsim.errors import ModelError, at_most, located
 from mcsim.models.frames.parts import Load
 from mcsim.models.frames.structure import Structure
+from mcsim.pacing import paced
 
-_MOST_INFLUENCES = 60_000_000
+#: The most forces that are stored for the loads that vary or move: one for each position and section.
+MAX_INFLUENCES = 120_000_000
+_SECTIONS_AT_ONCE = 512
 _DIRECTIONS = {"fx": 0, "qx": 0, "fy": 1, "qy": 1, "mz": 2}
 
 
@@ -58,6 +62,27 @@ class Sections:
             self._limits += [self._moment_rows(i, end, row) for end in (0, 1)]
         self.member, self.position, self.axial = (np.array(column) for column in zip(*self._places, strict=True))
         self.limit_rows = np.array(self._limits, np.int64).T.copy()
+        self._check_influences([load for load in loads if load.multipliers is not None], row)
+
+    def _check_influences(self, loads: Sequence[Load], row: Callable[[Any], int]) -> None:
+        spans, positions = set(self.spans), {}
+        for number, load in enumerate(loads):
+            count = sum(len(self.grid) if i in spans else 2 for i in self._members_under(load)) if load.along else 1
+            for value in load.components.values():
+                positions[number if load.group is None else load.group, row(value)] = count
+        at_most(
+            MAX_INFLUENCES,
+            sum(positions.values()) * len(self),
+            "pairs of a section and a position of a varying or moving load",
+            "shorten the paths of moving loads, or use fewer loads; a beam needs no nodes between its supports",
+        )
+
+    def outline(self) -> Sections:
+        """Only the ends and the midspans, which settle the forces of loads that do not move."""
+        outline, kept = copy.copy(self), np.append(np.arange(self.ends), self.midspans())
+        outline.member, outline.position, outline.axial = self.member[kept], self.position[kept], self.axial[kept]
+        outline.grid, outline.inner = np.array([0.0, 0.5, 1.0]), np.array([0.5])
+        return outline
 
     def __len__(self) -> int:
         return len(self.member)
@@ -115,7 +140,12 @@ class Sections:
 
     def forces(self, basic: np.ndarray) -> np.ndarray:
         """Forces at the sections from columns of basic forces."""
-        return np.einsum("ck,ckp->cp", self.weights(), basic.reshape(len(basic) // 3, 3, -1)[self.member])
+        weights, basic = self.weights(), basic.reshape(len(basic) // 3, 3, -1)
+        forces = np.empty((len(self), basic.shape[2]))
+        for start in paced(range(0, len(self), _SECTIONS_AT_ONCE)):
+            some = slice(start, start + _SECTIONS_AT_ONCE)
+            forces[some] = np.einsum("ck,ckp->cp", weights[some], basic[self.member[some]])
+        return forces
 
     def midspans(self) -> np.ndarray:
         return self.ends + len(self.inner) * np.arange(len(self.spans)) + len(self.inner) // 2
@@ -135,17 +165,15 @@ class Sections:
         return tuple(sorted(h if h < first else first + (h - first) // span * 2 + h % 2 for h in hinges))
 
     def unit_load(self, load: Load, component: str) -> UnitLoad:
+        """A moving load must lie along one member."""
         direction = _DIRECTIONS[component]
         if load.node is not None:
             unit = self._no_load(1)
             size = 1 / self.structure.unit_length if component == "mz" else 1.0
             unit.nodal[3 * self.structure.node(load.node) + direction] = size
             return unit
-        if load.along and len(load.along) * len(self.grid) * len(self) > _MOST_INFLUENCES and self.spans:
-            raise ModelError(f"{load}: its path has too many members; a beam needs no nodes between its supports")
-        place = self._line_load if load.member else self._moving_load
-        parts = [place(i, direction) for i in self._members_under(load)]
-        return UnitLoad(*(np.hstack(arrays) for arrays in zip(*parts, strict=True)))
+        (member,) = self._members_under(load)
+        return self._line_load(member, direction) if load.member else self._moving_load(member, direction)
 
     def _no_load(self, positions: int) -> UnitLoad:
         sizes = 3 * len(self.structure.nodes), len(self), 3 * len(self.structure.members)

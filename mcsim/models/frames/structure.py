@@ -7,18 +7,20 @@ of the mean member length, and moments are divided by it, so nothing here depend
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mcsim.errors import ModelError, brief, choice, located, unknown
+from mcsim.heartbeat import heartbeat
 from mcsim.models.frames.joints import loose_joints
 from mcsim.models.frames.parts import Member
+from mcsim.models.frames.subspaces import SINGULAR, Span
 
 MOVEMENTS = ("x", "y", "rz")
 _SUPPORTS = {"fixed": ("x", "y", "rz"), "pinned": ("x", "y"), "roller": ("y",)}
-_SINGULAR = 1e-9
 _LONGEST = 1e100  # its square must not overflow
 _MOST_NODES_NAMED = 8
 
@@ -28,12 +30,6 @@ def held_movements(support: Any) -> tuple[str, ...]:
     if isinstance(support, list | tuple) and support:
         return tuple(choice("movement", each, MOVEMENTS) for each in support)
     return _SUPPORTS[choice("support", support, _SUPPORTS)]
-
-
-def null_space(matrix: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span the null space of a matrix whose entries are of order one."""
-    _, singular, right = np.linalg.svd(matrix)
-    return right[np.count_nonzero(singular > _SINGULAR) :].T
 
 
 class Structure:
@@ -58,7 +54,7 @@ class Structure:
         self.free = ~self.held.ravel()
         self.free[2::3] &= self.turns
         self.equilibrium = self._equilibrium()[self.free]
-        self._factorise()
+        self._check_stability()
 
     def node(self, name: Any) -> int:
         if name not in self.nodes:
@@ -83,7 +79,7 @@ class Structure:
         if lengths.max() > _LONGEST:
             raise ModelError(f"{self.members[lengths.argmax()]} is {lengths.max():g} long; check its nodes' positions")
         for member, length in zip(self.members, lengths, strict=True):
-            if length <= _SINGULAR * lengths.max():
+            if length <= SINGULAR * lengths.max():
                 raise ModelError(f"{member} has zero length")
         #: Warnings of parts that touch without being joined.
         self.loose_joints = loose_joints(list(self.nodes), self.points, self.members, self.ends)
@@ -94,7 +90,7 @@ class Structure:
         self.lengths = lengths / self.unit_length
         self.axes = chords / lengths[:, None]
         cos, sin = self.axes.T
-        self.senses = np.where(np.abs(cos) > _SINGULAR, np.sign(cos), np.sign(sin))
+        self.senses = np.where(np.abs(cos) > SINGULAR, np.sign(cos), np.sign(sin))
         self.sagging = self.senses[:, None] * np.column_stack([sin, -cos])  # towards the face that sagging stretches
 
     def _equilibrium(self) -> np.ndarray:
@@ -107,16 +103,39 @@ class Structure:
             matrix[a, 2, i, 1], matrix[b, 2, i, 2] = -self.senses[i], self.senses[i]
         return (matrix * self.carried).reshape(3 * len(self.nodes), -1)
 
-    def _factorise(self) -> None:
-        carried = self.carried.ravel()
-        left, singular, right = np.linalg.svd(self.equilibrium[:, carried])
-        rank = np.count_nonzero(singular > _SINGULAR)
-        if rank < len(left):
-            raise self._unstable(left[:, rank:])
-        self.inverse = np.zeros((len(carried), len(self.free)))  # nodal loads -> basic forces that balance them
-        self.inverse[np.ix_(carried, self.free)] = right[:rank].T / singular @ left.T
-        self.self_stresses = np.zeros((len(carried), len(right) - rank))
-        self.self_stresses[carried] = right[rank:].T
+    def _check_stability(self) -> None:
+        from scipy.linalg import solve_triangular
+
+        self._span = Span(self.equilibrium[:, self.carried.ravel()].T)
+        triangle, movements = self._span.triangle, len(self.equilibrium)
+        if not movements:
+            return
+        heartbeat()
+        if np.count_nonzero(np.abs(np.diag(triangle)) > SINGULAR) == movements:
+            # The inverse's norm bounds the least singular value, so only a frame in doubt needs the slower test.
+            with np.errstate(over="ignore"):
+                if np.linalg.norm(solve_triangular(triangle, np.eye(movements))) * SINGULAR < 1:
+                    return
+        if (motions := Span(triangle.T, pivoting=True).complement()).size:
+            raise self._unstable(motions)
+
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        """Nodal loads -> basic forces that balance them."""
+        from scipy.linalg import solve_triangular
+
+        inverse = np.zeros((self.carried.size, len(self.free)))
+        if self.free.any():
+            inverse[np.ix_(self.carried.ravel(), self.free)] = solve_triangular(
+                self._span.triangle, self._span.basis().T
+            ).T
+        return inverse
+
+    def self_stresses(self) -> np.ndarray:
+        """Orthonormal columns of basic forces that balance no load."""
+        fields = np.zeros((self.carried.size, self.carried.sum() - len(self.equilibrium)))
+        fields[self.carried.ravel()] = self._span.complement()
+        return fields
 
     def _unstable(self, motions: np.ndarray) -> ModelError:
         moves = np.zeros(len(self.free), bool)
@@ -134,32 +153,53 @@ class Structure:
         """Loose joints are a likely cause of whatever is wrong with the layout."""
         return ModelError("; ".join([message, *self.loose_joints]))
 
-    def elastic_forces(self, forces: np.ndarray, kinks: np.ndarray, ei: np.ndarray, ea: np.ndarray) -> np.ndarray:
-        """Add to columns of basic `forces` the self-stress that makes them compatible.
-
-        `kinks` holds the end rotations of the loaded members when simply supported, times EI. Members of
-        infinite `ea` share what bending leaves open as if their EA were equal.
-        """
-        count = len(self.members)
-        bending = self.unit_length**2 / ei
-        flexibility = np.zeros((count, 3, count, 3))
-        for i, length in enumerate(self.lengths):
-            flexibility[i, 0, i, 0] = length / ea[i]
-            flexibility[i, 1:, i, 1:] = length * bending[i] / 6 * np.array([[2, 1], [1, 2]])
-        matrix = flexibility.reshape(3 * count, -1)
-        locked = null_space(self.self_stresses[np.diag(matrix) > 0])
-        straining, rigid = self.self_stresses @ null_space(locked.T), self.self_stresses @ locked
-        strains = matrix @ forces + np.repeat(bending, 3)[:, None] * kinks
-        forces = forces - straining @ np.linalg.solve(straining.T @ matrix @ straining, straining.T @ strains)
-        stretch = rigid.T * np.repeat(self.lengths, 3)
-        return forces - rigid @ np.linalg.solve(stretch @ rigid, stretch @ forces)
-
     def direct_forces(self, loads: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """Basic forces that carry nodal `loads` by the shortest path: the least sum of cost x |force|."""
         from scipy.optimize import linprog
-        from scipy.sparse import csc_array
+        from scipy.sparse import csc_array, hstack
 
-        matrix = csc_array(np.hstack([self.equilibrium, -self.equilibrium]))
+        heartbeat()
+        matrix = csc_array(self.equilibrium)
+        matrix = hstack([matrix, -matrix], format="csc")
         solution = linprog(np.tile(costs, 2), A_eq=matrix, b_eq=loads[self.free]).x
         forces = np.zeros(len(costs)) if solution is None else np.subtract(*solution.reshape(2, -1))
-        return forces + self.inverse[:, self.free] @ (loads[self.free] - self.equilibrium @ forces)
+        return self.balanced(forces, loads)
+
+    def balanced(self, forces: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """Basic `forces` that nearly carry nodal `loads`, corrected for rounding."""
+        unbalanced = np.zeros(loads.shape)
+        unbalanced[self.free] = loads[self.free] - self.equilibrium @ forces
+        return forces + self.inverse @ unbalanced
+
+
+class Elasticity:
+    """Members of infinite `ea` share what bending leaves open as if their EA were equal."""
+
+    def __init__(self, structure: Structure, self_stresses: np.ndarray, ei: np.ndarray, ea: np.ndarray) -> None:
+        lengths, self._bending = structure.lengths, structure.unit_length**2 / ei
+        self._flexibility = np.zeros((len(lengths), 3, 3))
+        self._flexibility[:, 0, 0] = lengths / ea
+        self._flexibility[:, 1:, 1:] = np.multiply.outer(lengths * self._bending / 6, [[2, 1], [1, 2]])
+        flexible = np.diagonal(self._flexibility, axis1=1, axis2=2).ravel() > 0
+        span = Span(self_stresses[flexible].T, pivoting=True)
+        self._straining, self._rigid = self_stresses @ span.basis(), self_stresses @ span.complement()
+        heartbeat()
+        work = self._straining.T @ self._strains(self._straining)
+        heartbeat()
+        self._from_strains = np.linalg.solve(work, self._straining.T)
+        heartbeat()
+        stretch = self._rigid.T * np.repeat(lengths, 3)
+        self._from_forces = np.linalg.solve(stretch @ self._rigid, stretch)
+
+    def _strains(self, forces: np.ndarray) -> np.ndarray:
+        return (self._flexibility @ forces.reshape(len(self._flexibility), 3, forces.shape[1])).reshape(forces.shape)
+
+    def compatible(self, forces: np.ndarray, kinks: np.ndarray) -> np.ndarray:
+        """Add to columns of basic `forces` the self-stress that makes them compatible.
+
+        `kinks` holds the end rotations of the loaded members when simply supported, times EI.
+        """
+        heartbeat()
+        strains = self._strains(forces) + np.repeat(self._bending, 3)[:, None] * kinks
+        forces = forces - self._straining @ (self._from_strains @ strains)
+        return forces - self._rigid @ (self._from_forces @ forces)

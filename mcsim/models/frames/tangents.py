@@ -12,7 +12,9 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.design_points import search_each
+from mcsim.heartbeat import heartbeat
 from mcsim.models.mode_bounds import Planes
+from mcsim.pacing import paced
 
 _DIFFERENCE = 1e-4
 
@@ -35,13 +37,14 @@ class Tangents:
 
     def _margins(self, matrix: Floats, u: Floats) -> Floats:
         """For points of shape (dimension, rows of `matrix`, probes), the margin of each one's own row."""
+        heartbeat()
         terms, factors = self._terms(u.reshape(len(u), -1)).reshape(-1, *u.shape[1:]), matrix.T[:, :, None]
         return (factors * terms).sum(axis=0, where=factors != 0)
 
     def gradients(self, matrix: Floats, u: Floats) -> Floats:
         """That of each row of `matrix`, at its own column of u."""
         gradients = np.empty_like(u)
-        for group in self.groups:
+        for group in paced(self.groups):
             step = _DIFFERENCE * group[:, None]
             changes = np.where(matrix.T != 0, matrix.T * (self._terms(u + step) - self._terms(u - step)), 0)
             gradients[group] = self._depends[group] @ changes / (2 * _DIFFERENCE)

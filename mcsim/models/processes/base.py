@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.errors import ModelError, brief, located
+from mcsim.errors import ModelError, at_most, brief, located
 from mcsim.expressions.graph import Expr, as_expr, maximum, symbol
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, required, to_graph
 from mcsim.variables.distribution import Distribution
@@ -20,6 +20,8 @@ from mcsim.variables.scipy_law import as_distribution, is_distribution
 TIME = "t"
 #: The input that stands for the standard normal number of one draw.
 DRAW = "(draw)"
+
+MAX_RECORD_POINTS = 50_000_000
 
 Intensity = Distribution | Quantity
 
@@ -109,7 +111,7 @@ def law_graph(name: str, intensity: Intensity, scope: Scope) -> Expr:
     return to_graph(name, intensity, timed)  # type: ignore[arg-type]
 
 
-def numbers(name: str, values: Any, least: int = 2) -> Floats:
+def numbers(name: str, values: Any, least: int = 2, most: int = MAX_RECORD_POINTS) -> Floats:
     """A list of finite numbers, as an array of its own."""
     try:
         array = np.array(values)
@@ -117,15 +119,16 @@ def numbers(name: str, values: Any, least: int = 2) -> Floats:
         array = np.array(None)
     if array.ndim != 1 or array.dtype.kind not in "iuf" or len(array) < least:
         raise ModelError(f"{name} must be a list of at least {least} numbers, not {brief(values)}")
+    at_most(most, len(array), f"points in {name}", "keep only those that shape it, such as its peaks")
     if not np.isfinite(array).all():
         at = int(np.isfinite(array).argmin())
         raise ModelError(f"{name} must be finite, but entry {at + 1} is {array[at]}")
-    return array.astype(float)
+    return array.astype(float, copy=False)
 
 
-def curve(x_name: str, x: Any, y_name: str, y: Any) -> tuple[Floats, Floats]:
+def curve(x_name: str, x: Any, y_name: str, y: Any, most: int = MAX_RECORD_POINTS) -> tuple[Floats, Floats]:
     """Points in order. One x may stand twice, for a jump."""
-    xs, ys = numbers(x_name, x), numbers(y_name, y)
+    xs, ys = numbers(x_name, x, most=most), numbers(y_name, y, most=most)
     if len(xs) != len(ys):
         raise ModelError(f"{x_name} has {len(xs):,} entries and {y_name} has {len(ys):,}; they must match")
     for at in np.flatnonzero(np.diff(xs) < 0)[:1]:

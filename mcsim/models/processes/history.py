@@ -19,6 +19,7 @@ and in a kernel, with `start_life` from mcsim_kernels.histories.walk and the res
 - For an integral over time, use the trapezoidal rule on `history.walker(stream, peaks=False)`, which lifts no peak.
 - A value is NaN where the expression is undefined: the reader must stop, and raise `history.undefined`.
 
+A life may be long, so a kernel takes one of `history.turns`, and pauses when that is over (see `search_lives`).
 `history.path` gives the same points to Python. `history.processes` holds those that the expression uses; a
 `GaussianProcess` has `moments(scope)`, and a `Record` has `values` and `clock(scope)`.
 """
@@ -32,14 +33,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mcsim.arrays import Flags, Floats, aligned_zeros
-from mcsim.errors import ModelError, brief, located
+from mcsim.errors import ModelError, at_most, brief, located
 from mcsim.expressions.black_box import describe_point
 from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, substitute, symbol
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph
+from mcsim.heartbeat import heartbeat
 from mcsim.models.processes import structure
 from mcsim.models.processes.base import DRAW, TIME, Process, Setting, Source, positive_parameter
 from mcsim.models.processes.resolution import Resolution
+from mcsim.models.turns import turns
 from mcsim.stream import PREPARATION, Stream
 from mcsim.variables.joint import Joint, check_name
 from mcsim_kernels.histories import layout
@@ -47,6 +50,7 @@ from mcsim_kernels.histories.layout import Walker
 from mcsim_kernels.histories.linking import link
 from mcsim_kernels.histories.path import read_path
 from mcsim_kernels.tape import Op, Tape
+from mcsim_kernels.turns import Turn
 
 #: The most steps and events in one life.
 MAX_POINTS = 1e9
@@ -176,6 +180,7 @@ class History:
         self._table = np.zeros((len(self.sources), layout.SOURCE_COLUMNS), dtype=np.int64)
         data, self._store = [np.zeros(8)], 0
         for row, (name, source) in zip(self._table, self.sources.items(), strict=True):
+            heartbeat()
             with located(owner := f"processes.{name}"):
                 part = source.lay_out(setting)
             row[layout.KIND], row[layout.PARAMETERS] = source.kind, len(self._columns)
@@ -217,7 +222,7 @@ class History:
         self._feeds.append(list(feeds.values()))
         return len(self._programs) - 1
 
-    @property
+    @functools.cached_property
     def cost(self) -> float:
         """Nominal nanoseconds to generate a life."""
         straight = int(self.status[layout.STRAIGHT])
@@ -231,6 +236,10 @@ class History:
         points = max(steps, (self.points - steps) / 2 * self.status[layout.FEWEST_PARTS]) + 100 * len(followed)
         a_point += 8 + 6 * gaussian + sum(4 + program.cost for program in followed)
         return float(walk + 150 + points * self.status[layout.PARTS] * a_point)
+
+    def turns(self, lives: int) -> Iterator[Turn]:
+        """For a kernel that walks so many lives, and counts their points."""
+        return turns(lives, self.cost / self.points)
 
     def lives(self, u: Floats) -> Floats:
         """A row for each column of u, with all that is fixed for that life; its DURATION comes first."""
@@ -286,6 +295,7 @@ class History:
         """A life in pieces, with rows for time and value. Raw ones add a row a process, and keep peaks as sampled."""
         out, fresh = np.empty((2 + len(self.sources) * raw, layout.ROW)), True
         while count := read_path(walker, life, fresh, raw, out):
+            heartbeat()
             yield out[:, int(raw and not fresh) : count].copy()
             fresh = False
 
@@ -314,12 +324,14 @@ def history_scope(processes: Mapping[str, Process], joint: Joint) -> dict[str, E
 
 
 def _sources(processes: Mapping[str, Process], joint: Joint) -> dict[str, Source]:
-    if not isinstance(processes, Mapping) or len(processes) > MAX_PROCESSES:
-        raise ModelError(f"processes must be a table of up to {MAX_PROCESSES} names, not {brief(processes)}")
+    if not isinstance(processes, Mapping):
+        raise ModelError(f"processes must be a table of names, not {brief(processes)}")
+    at_most(MAX_PROCESSES, len(processes), "processes", "a sum of Gaussian ones, or of like pulses, is one process")
     if TIME in joint.scope or TIME in processes:
         raise ModelError("t is the time here, so no variable or process may have that name")
     sources = {}
     for name, process in processes.items():
+        heartbeat()
         check_name("process", name)
         if name in joint.scope:
             raise ModelError(f"{name} is the name of both a variable and a process")

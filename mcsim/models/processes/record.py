@@ -13,6 +13,7 @@ from mcsim.arrays import Floats, origin, refuse_masked, with_origin
 from mcsim.errors import ModelError, brief, choice
 from mcsim.expressions.graph import as_expr, where
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, to_constant
+from mcsim.heartbeat import heartbeat
 from mcsim.models.processes.base import Layout, Process, Setting, Source, curve, numbers
 from mcsim.statistics.spacing import described_breaks
 from mcsim_kernels.histories import layout
@@ -54,15 +55,16 @@ class Record(Process):
 
     def clock(self, scope: Scope) -> tuple[Floats, float]:
         """The times from 0, and the period at which the record would repeat."""
+        heartbeat()
         if self.times is not None:
             times = self.times - self.times[0]
-        elif self.step is not None:
-            step = positive_graph("step", as_expr(to_constant("step", self.step, scope))).value
-            times = step * np.arange(len(self.values))
-        else:
+            steps = np.diff(times)
+            return times, float(times[-1] + np.median(steps[steps > 0]))
+        if self.step is None:
             raise ModelError("the record has no times: give step, the time between its values")
-        steps = np.diff(times)
-        return times, float(times[-1] + np.median(steps[steps > 0]))
+        step = positive_graph("step", as_expr(to_constant("step", self.step, scope))).value
+        times = step * np.arange(len(self.values))
+        return times, float(times[-1] + step)
 
     def source(self, scope: Scope) -> Source:
         times, period = self.clock(scope)

@@ -12,6 +12,7 @@ from mcsim.arrays import Floats
 from mcsim.errors import ModelError, choice, positive
 from mcsim.expressions.graph import Expr, as_expr, evaluate, inputs_of, symbol
 from mcsim.expressions.quantity import Quantity, Scope, to_constant, to_graph
+from mcsim.heartbeat import heartbeat
 from mcsim.models.processes.base import curve, positive_parameter
 
 #: The parameters of each named spectrum.
@@ -25,6 +26,7 @@ _PARAMETERS = ("hz", "density", "hs", "tp", "gamma", "speed", "length", "drag", 
 # Waves are cut off at this multiple of the peak frequency, which keeps 99 % of the second moment.
 _WAVE_CUTOFF = 10.0
 _POINTS = 4001
+MAX_SPECTRUM_POINTS = 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Shape:
 
     def moment(self, order: int) -> float:
         """The mean of frequency^order, weighted by the density; exact up to order 8."""
+        heartbeat()
         nodes, weights = np.polynomial.legendre.leggauss(5)
         part = (nodes[:, None] + 1) / 2
         mass = weights[:, None] * np.diff(self.hz) * (self.density[:-1] + part * np.diff(self.density))
@@ -46,6 +49,7 @@ class Shape:
 
     def share_below(self, frequencies: Floats) -> Floats:
         """The part of the variance below each frequency."""
+        heartbeat()
         areas = np.append(0.0, np.cumsum(np.diff(self.hz) * (self.density[1:] + self.density[:-1]) / 2))
         inside = np.clip(frequencies, self.hz[0], self.hz[-1])
         k = np.minimum(np.searchsorted(self.hz, inside, side="right") - 1, len(self.hz) - 2)
@@ -98,7 +102,7 @@ class Spectrum:
         return self._wind(scope) if self.name in ("davenport", "kaimal") else self._waves(scope)
 
     def _points(self) -> Shape:
-        hz, density = curve("hz", self._need("hz"), "density", self._need("density"))
+        hz, density = curve("hz", self._need("hz"), "density", self._need("density"), MAX_SPECTRUM_POINTS)
         if hz[0] < 0:
             raise ModelError(f"hz must not be negative, as {hz[0]:g} is: the spectrum is one-sided")
         for at in np.flatnonzero(density < 0)[:1]:

@@ -24,6 +24,8 @@ from mcsim.models.processes.base import (
 from mcsim.models.processes.jumps import shot_layout
 from mcsim_kernels.histories import layout
 
+MAX_INFLUENCE_POINTS = 1_000_000
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Traffic(Process):
@@ -68,7 +70,7 @@ class Traffic(Process):
         if not isinstance(self.influence, Mapping) or set(self.influence) != {"x", "y"}:
             raise ModelError(f"influence must have the lists x and y and nothing else, not {brief(self.influence)}")
         with located("influence"):
-            x, y = curve("x", self.influence["x"], "y", self.influence["y"])
+            x, y = curve("x", self.influence["x"], "y", self.influence["y"], MAX_INFLUENCE_POINTS)
         return as_expr(x[-1] - x[0]), as_expr(1.0), _knots((x - x[0]) / (x[-1] - x[0]), y)
 
 

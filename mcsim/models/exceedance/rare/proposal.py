@@ -17,6 +17,7 @@ from mcsim.arrays import Floats
 from mcsim.models.exceedance.rare.tilts import Tilt
 from mcsim.models.exceedance.timeline import Phases, Timeline
 from mcsim.models.processes import History
+from mcsim.models.turns import turns
 from mcsim.stream import Stream
 from mcsim_kernels.histories import aiming, layout
 from mcsim_kernels.histories.search import FINDINGS
@@ -161,7 +162,9 @@ class Proposal:
         course = (*map(np.ascontiguousarray, phases), self.timeline.fractions.copy())
         work = np.empty((3, phases.labels.shape[1] * self.timeline.bins + 1))
         draws = np.empty((len(self.history.sources), 2, len(lives)))
-        weigh_lives(walker, aimed, (coefficients, anchors, densities), course, work, offsets, found, own, draws)
+        laws = (coefficients, anchors, densities)
+        for turn in turns(len(lives), self.cost / self.history.points):
+            weigh_lives(walker, aimed, laws, course, work, offsets, found, own, draws, turn)
         sums[:, aiming_modes] = own
         for j, (_, usual, raised) in flips.items():
             flipped, kept, differ = draws[j, 0], draws[j, 1] - draws[j, 0], raised > usual

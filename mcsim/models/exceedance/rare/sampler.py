@@ -10,6 +10,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.estimators.weighted import LEAST_EFFECTIVE, NEGLIGIBLE, WeightedSampler, by_bound
+from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.models.exceedance.rare.learning import PLAIN_SHARE, learn
 from mcsim.models.exceedance.rare.proposal import Batch, Proposal
@@ -121,6 +122,7 @@ def _history(model: Exceedance, refinement: float) -> History:
 
 
 def plan(model: Exceedance, options: Options, budget: Budget) -> UnionSampler | None:
+    heartbeat("finding the ways in which a life fails")
     with np.errstate(all="ignore"):
         timeline = Timeline(model.history)
         refinement, stream = _refinement(model.history, timeline), Stream(options.seed, PILOT, 1)
