@@ -134,6 +134,20 @@ def test_empty_damaged_or_unwritable_cache_changes_nothing(write, tmp_path):
     assert compiles(tmp_path / "model.toml" / "cannot exist")
 
 
+def test_failed_write_to_the_cache_does_not_bring_back_an_old_kernel(tmp_path):
+    full_disk = "import numba.core.caching as c; c.IndexDataCacheFile._save_data = lambda *_: 1 / 0; "
+
+    def result(before=""):
+        code = f"{before}import sample; print(sample.scaled(1.0), len(sample.scaled.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, text=True).split()
+
+    source = "from mcsim_kernels import jit\n@jit.kernel\ndef scaled(x):\n    return {} * x\n"
+    (tmp_path / "sample.py").write_text(source.format(2))
+    assert result() == ["2.0", "0"]
+    (tmp_path / "sample.py").write_text(source.format(30))
+    assert [result(full_disk), result(), result()] == [["30.0", "0"], ["30.0", "0"], ["30.0", "1"]]
+
+
 def test_without_vector_instructions(tmp_path):
     case = "limit_states/portal_correlated"
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 import numba.extending
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 # NumPy's error model lets divisions vectorise; full fastmath would drop NaN checks.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -29,8 +29,28 @@ def _source_digest(path: Path) -> str:
     return hashlib.sha256("".join([text, *imported]).encode()).hexdigest()
 
 
+class _KeyedFiles(IndexDataCacheFile):
+    """Machine code that is stored with its key, and loaded only under that key.
+
+    Numba writes its index first, and reuses the names of its files. After a failed write, or with two processes
+    saving at once, the index can point to the code of an older kernel or of another signature.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, self._source_stamp, data))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        return stored[2] if stored is not None and stored[:2] == (key, self._source_stamp) else None
+
+
 class _KernelCache(FunctionCache):
     """Numba's cache, except that it sees edits to imported kernels and never fails a run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _KeyedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return (*super()._index_key(sig, codegen), _source_digest(Path(self._py_func.__code__.co_filename)))

@@ -44,7 +44,6 @@ class Span:
             heartbeat()
             some = columns[:, start : start + _COLUMNS_AT_ONCE]
             used = min(first + start + _COLUMNS_AT_ONCE, len(self._factors))  # later ones leave these columns alone
-            some[:] = dormqr("L", "N", self._reflectors[:, :used], self._factors[:used], some, 128 * _COLUMNS_AT_ONCE)[
-                0
-            ]
+            reflectors, factors = self._reflectors[:, :used], self._factors[:used]
+            some[:] = dormqr("L", "N", reflectors, factors, some, 128 * _COLUMNS_AT_ONCE)[0]
         return columns
