@@ -112,8 +112,8 @@ class Estimate:
 
     def including(self, findings: Findings) -> Estimate:
         """A copy with `findings` added."""
-        merged = Findings(self.modes, self.bounds, self.details, self.notes, self.warnings) + findings
-        return dataclasses.replace(self, **vars(merged) | {"details": {**self.details, **plain(findings.details)}})
+        own = Findings(self.modes, self.bounds, self.details, self.notes, self.warnings)
+        return dataclasses.replace(self, **vars(own + dataclasses.replace(findings, details=plain(findings.details))))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys and values of the JSON form, with None for what is not finite."""
