@@ -102,6 +102,17 @@ def test_summaries_in_any_language(save, table, below, separator):
         "Parameter,Value\nAge,28\nSize,150\nRate,0.6\n\n" + NUMBERED,
         NUMBERED + "\nid,ft\n1,3.1\n2,3.3\n3,2.9\n",
         "id,ft\n1,3.1\n2,3.3\n3,2.9\n" + NUMBERED,
+        NAMED + "Promedio,40.0\n",
+        NAMED + "Anzahl,10\nKleinstwert,35.6\nGrößtwert,44.1\nMW,40.0\n",
+        NAMED.replace("oak", "Ortalama,39.96\nSapma,2.84\noak"),
+        NAMED.replace("pine", "Mean,40.08\nSD,2.83\npine") + "Mean,39.84\nSD,3.18\n",
+        "batch,id,fc\n" + lines(["A,1", "A,2", "A,3", "A,4", "A,5", "A,MW", *["B,1"] * 5], [*FC[:5], 40.08, *FC[5:]]),
+        "batch,fc\n" + lines("AAAAA", FC[:5]) + ",40.08\n" + lines("BBBBB", FC[5:]) + ",39.84\n",
+        "batch,fc\n" + lines("AAAAA", FC[:5]) + "\n" + lines("BBBBB", FC[5:]),
+        "kind,fc\n" + lines(["Max", "Min"] * 5, FC),
+        ALONE + "39.96\n2.84\n",
+        "fc,E,\n" + lines(FC, ["30,"] * 10) + "39.96,30,mean\n2.84,0,st.dev\n",
+        NUMBERED.replace("\n4,", "\nRO4,"),
     ],
 )
 def test_specimens_are_kept_and_nothing_else(save, text):
@@ -125,6 +136,17 @@ def test_ordinary_specimens_are_not_taken_for_summaries(save):
 def test_a_doubtful_row_is_a_question_and_both_answers_work(save, text):
     answers = [read_column(save(text), **given).tolist() for given in advice(save(text))]
     assert answers == [[*FC, 41.9], FC]
+
+
+def test_specimens_named_in_words_below_coded_ones_are_a_question(save):
+    path = save(CODED + "abutment,41.9\ndeck,37.2\n")
+    assert [read_column(path, **given).tolist() for given in advice(path)] == [[*FC, 41.9, 37.2], FC]
+
+
+@pytest.mark.filterwarnings("error")
+def test_round_loads_are_not_taken_for_statistics(save):
+    for values in ([1e5, -1e5, 1e5, -1e5, 0, 1e5], [1e5, 3e5, 1e5, 3e5, 2e5, 1e5], [2, 1, 2, 3, 4, 2, 1]):
+        assert read_column(save("x\n" + "\n".join(map(str, values)))).tolist() == values
 
 
 def test_a_doubtful_row_among_the_data(save):
@@ -194,6 +216,17 @@ def test_row_names_from_r(save):
     assert read_column(bare, 3, header=0).mean() == pytest.approx(14.70)
 
 
+def test_row_names_that_do_not_count_from_one(save):
+    picked = save("fc\tE\n" + lines([3, 7, 8, 15, 21, 2, 40, 41, 47, 52], [f"{fc},30" for fc in FC]).replace(",", "\t"))
+    assert read_column(picked, 2, header=int(advice(picked, "fc")[0]["header"])).tolist() == FC
+    printed = save("fc E\n" + lines(range(10), [f"{fc},30" for fc in FC]).replace(",", " "))
+    assert read_column(printed, "fc").tolist() == FC
+
+
+def test_a_count_in_any_column_is_no_measurement(save):
+    assert read_column(save("site,record,fc\n" + lines([f"A,{count}" for count in range(10)], FC))).tolist() == FC
+
+
 def test_rival_tables_are_a_question(save):
     path = save(NUMBERED + "\nno,fc\n" + lines(range(1, 11), LOAD))
     for column in ("fc", None, 2):
@@ -229,7 +262,7 @@ def test_other_columns_stay_aligned(save):
     assert (record.reading.reversed, record.reading.left_out[0].first_row) == (True, 3)
 
 
-@pytest.mark.parametrize("code", [-7999, 7999, -6999, 6999, -1000000, -99999, -1e9])
+@pytest.mark.parametrize("code", [-7999, 7999, -6999, 6999, -1000000, -99999, -1e9, -888, -777])
 def test_codes_of_loggers(save, code):
     path = save((TABLES / "logger_code.dat").read_text().replace("-7999", str(code)))
     skip, keep = advice(path, "Strain")
@@ -298,6 +331,9 @@ def test_tmin_is_no_time():
         ("when", "Dec 31, 2023 11:00 PM", "Jan 1, 2024 12:00 AM"),
         ("when", "31/12/2023 18:00-05:00", "01/01/2024 01:00+01:00"),
         ("timestamp", "1704063600", "1704067200"),
+        ("unix_ts", "1704063600", "1704067200"),
+        ("JJJJ;MM;TT;HH", "2023;12;31;23", "2024;1;1;0"),
+        ("Rok;Měsíc;Den;Hodina", "2023;12;31;23", "2024;1;1;0"),
         ("Time (ms)", "1704063600000", "1704067200000"),
     ],
 )
@@ -333,6 +369,11 @@ def test_impossible_dates_are_refused(save):
     for text in ("year,month,day,x\n2023,2,28,1\n2023,2,29,2\n", "year,doy,x\n2023,365,1\n2023,366,2\n"):
         with pytest.raises(ModelError, match=r"row 3.*not make a date"):
             read_record(save(text), "x")
+
+
+def test_years_with_decimals_are_times(save):
+    years = [2001 + count / 4 for count in range(10)]
+    assert read_record(save("year,x\n" + lines(years, LOAD))).times.tolist() == years
 
 
 def test_uneven_times_pass(save):

@@ -32,10 +32,6 @@ class LeftOut:
     last_row: int
     count: int
 
-    def __str__(self) -> str:
-        rows = f"{self.count:,} rows from {self.first_row} to" if self.count > 1 else "row"
-        return f"{rows} {self.last_row} ({self.reason})"
-
 
 @dataclass(frozen=True)
 class Reading:
@@ -56,7 +52,9 @@ class Reading:
         text += f"{f', sheet {self.sheet!r}' if self.sheet else ''}, rows {self.first_row} to {self.last_row}"
         text += f", timed by {', '.join(map(repr, self.time_columns))}" if self.time_columns else ""
         text += ", in reverse since the newest come first" if self.reversed else ""
-        return text + (f"; left out {', '.join(map(str, self.left_out))}." if self.left_out else ".")
+        starts = [f"{run.count:,} rows from {run.first_row} to" if run.count > 1 else "row" for run in self.left_out]
+        runs = [f"{start} {run.last_row} ({run.reason})" for start, run in zip(starts, self.left_out, strict=True)]
+        return text + (f"; left out {', '.join(runs)}." if runs else ".")
 
     def to_dict(self) -> dict[str, Any]:
         return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()}
@@ -124,8 +122,8 @@ class Table:
         listed = f"The columns are {', '.join(known[:100])}"
         if column is None:
             numeric = [index for index, kind in enumerate(self.kinds) if kind == "number" and index not in besides]
-            times = self.time_columns() + ([0] if is_steady(self._layout.sample, 0) else []) if numeric[1:] else []
-            if len(numeric := [index for index in numeric if index not in times]) == 1:
+            times = [*self.time_columns(), *(at for at in numeric[:1] if is_steady(self._layout.sample, at))]
+            if len(numeric) == 1 or len(numeric := [index for index in numeric if index not in times]) == 1:
                 return numeric[0]
             advice = f"say which column to read, such as {option('column', known[[-1, *numeric][-1]])}"
             raise ModelError(f"{advice if 'number' in self.kinds else 'no column holds numbers'}. {listed}")
@@ -188,8 +186,7 @@ class Table:
     def _kinds(self, columns: Sequence[tuple[Column | None, str]]) -> dict[int, str]:
         indices, layouts = zip(*((self.index(column), id(self._layout)) for column, _ in columns), strict=True)
         if len(set(layouts)) > 1 or len(set(indices)) < len(indices):
-            cause = "is asked for twice" if len(set(layouts)) == 1 else "lies in another table than the other columns"
-            raise ModelError(f"{self._layout.label(max(reversed(indices), key=indices.count))} {cause}")
+            raise ModelError(f"the columns {[each for each, _ in columns]} must differ, and lie in the same table")
         return {index: kind for index, (_, kind) in zip(indices, columns, strict=True)}
 
     def _gather(self, kinds: dict[int, str], clock: dict[str, int]) -> tuple[dict[int, np.ndarray], np.ndarray]:

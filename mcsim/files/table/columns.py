@@ -11,7 +11,7 @@ from mcsim.files.table.dates import parse_dates
 from mcsim.files.table.layout import Layout
 from mcsim.files.table.settings import Settings, option
 
-_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [6999, 7999, 7777, 8888]
+_NINES = [10**n - last for n in range(2, 10) for last in (1, 0.1, 0.01, 0.001)] + [777, 888, 6999, 7777, 7999, 8888]
 _FILL_VALUES = [-9.99, -9.999, -999.25, -9998, -6666, -32768, -32767, 32767, 65535, -(2**31), 2**31 - 1, 2**32 - 1]
 _CODES = np.array([*_NINES, *(-code for code in _NINES), *_FILL_VALUES, *(-(10.0**power) for power in range(5, 20))])
 _CODES = np.union1d(_CODES, _CODES[np.abs(_CODES) < 1e4].astype(np.float32))  # In single precision, -999.900024.

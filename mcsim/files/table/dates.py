@@ -14,10 +14,13 @@ from mcsim.files.table.settings import option
 
 _EPOCH, _HHMM = np.datetime64("1970-01-01", "us"), ("hhmm", "hrmn")
 _PARTS = {  # The names of each part of a date, and its greatest value.
-    "year": ("yy|yyyy|yr|year|jahr|an|ann[ée]e|a[ñn]n?o|jaar|[åa]r|vuosi|rok", 9999),
-    "month": ("mm|mo|mon|month|monat|mois|m[eê]s|mese|maand|m[åaá]n[aeu][dð](ur)?|kk|kuukausi|miesi[ąa]c", 12),
-    "day": ("dd|dy|day|tag|jour|d[ií]a|giorno|dag(ur)?|pv|päivä|dzie[ńn]|doy|[jy]day|dayofyear|julianday", 366),
-    "hour": ("hh|hr|hour|stunde|heure|h?ora|uur|timm?e|tunti|godzina|hhmm|hrmn", 24),
+    "year": ("yy|yyyy|jjjj|aaaa|yr|year|jahr|an|ann[ée]e|a[ñn]n?o|jaar|[åa]r|vuosi|rok", 9999),
+    "month": ("mm|mo|mon|month|monat|mois|m[eê]s|mese|maand|m[åaá]n[aeu][dð](ur)?|kk|kuukausi|miesi[ąa]c|měsíc", 12),
+    "day": (
+        "dd|tt|jj|den|dy|day|tag|jour|d[ií]a|giorno|dag(ur)?|pv|päivä|dzie[ńn]|doy|[jy]day|dayofyear|julianday",
+        366,
+    ),
+    "hour": ("hh|hr|hour|stunde|heure|h?ora|uur|timm?e|tunti|godzina|hodina|hhmm|hrmn", 24),
     "minute": ("mm|mn|mi|min|minuu?t+[aeio]?", 59),
     "second": ("ss|sec|sek|se[ckg][ou]nd[aeo]?", 60),
 }
@@ -36,7 +39,8 @@ def time_columns(layout: Layout) -> dict[str, int]:
         for index in (at for at, name in enumerate(names) if re.fullmatch(pattern, name) and at not in parts.values()):
             cells, top = [cell_at(row[1], index) for row in layout.sample], 2400 if names[index] in _HHMM else most
             values = [value for cell in cells if (value := month_number(str(cell)) or to_number(cell)) is not None]
-            if sum(0 <= value <= top and (value % 1 == 0 or part == "second") for value in values) > 0.8 * len(values):
+            fitting = [each for each in values if 0 <= each <= top and (each % 1 == 0 or part in ("year", "second"))]
+            if len(fitting) > 0.8 * len(values):
                 parts.setdefault(part, index)
         if part not in parts and part != "month":
             break
@@ -109,7 +113,7 @@ def _days(year: np.ndarray, month: np.ndarray | None, day: np.ndarray) -> np.nda
     month, length = (np.ones(1), 12) if month is None else (month, 1)
     month = np.array(list(map(month_number, month.tolist())), float) if month.dtype.kind == "U" else month
     is_valid = (year < 10_000) & (year > 0) & (month >= 1) & (month <= 12) & (day >= 1)
-    months = np.where(is_valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
+    months = np.where(is_valid, (year // 1 - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
     dates = months + _span((day - 1) * 86400)
     return np.where(is_valid & (dates < months + np.timedelta64(length, "M")), dates, np.datetime64("NaT", "us"))
 

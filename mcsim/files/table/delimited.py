@@ -180,19 +180,17 @@ def _settle_names(layout: Layout, lines: dict[int, str], separator: str, setting
     """Settle a row of names that is short of the data: R gives its row names none, and commas may split numbers."""
     (top, names), (number, cells), kinds = [*layout.headers, (0, [])][0], layout.sample[0], layout.kinds
     named, labels = filled_width(names), [str(others[0]) for _, others in layout.sample[:5]]
-    is_counted = labels == [str(count + 1) for count in range(len(labels))]
+    is_counted = all(map(str.isdecimal, labels)) and min(map(len, labels)) < 4  # Any rows of a frame, but no years.
     is_short = 0 < len(names) == len(kinds) - 1 and kinds[0] != "date" and len(set(labels)) == len(labels)
     is_title = not named or (named == 1 and (len(kinds) == 2 or proven_decimal(cells) == "."))
-    advice = f"give {option('header', 0)} and a column number"
+    is_split = separator == "," and "number" in kinds[named:]
     if is_short and (lines[number][0] == lines[top][0] == '"' or (is_counted and (is_title or separator == SPACES))):
         layout.headers = [(top, ["", *names])]
     elif separator == SPACES:
         layout.headers = [row for row in layout.headers if len(row[1]) >= len(kinds)]
-    elif not (settings.header or is_title) and separator == "," and "number" in kinds[named:]:
-        cause = f"row {number} has {filled_width(cells)} cells under {named} names: are commas inside numbers too?"
-        layout.doubt = f"{cause} Save the file with semicolons or, if the cells are right, {advice}"
-    elif not (settings.header or is_title) and separator != "," and is_short and (is_counted or kinds[0] == "text"):
-        layout.doubt = f"row {top} lacks a name for the first column, as R writes it, or for the last: {advice}"
+    elif not (settings.header or is_title) and (is_split or (is_short and (is_counted or kinds[0] == "text"))):
+        cause = f"row {number} has {filled_width(cells)} cells under {named} names, as commas in numbers or R can cause"
+        layout.doubt = f"{cause}. If the cells are right, give {option('header', 0)} and a column number"
     return layout
 
 

@@ -19,10 +19,12 @@ from mcsim.heartbeat import heartbeat
 Plan = Callable[[], dict[int, str]]  # The `form` in which each wanted column may next be parsed in bulk.
 # Rows as cells; or else, parsed in bulk: their last row, an array for each wanted column, and the rows' numbers.
 Block = tuple[list[Row], dict[int, np.ndarray], np.ndarray | None]
-ANOTHER_TABLE, _REPEATED = "the start of another table", "a repeated header"
+ANOTHER_TABLE, _REPEATED = "the start of another table", "a repeated header between parts that were joined"
 _COLUMNS = {"number": NumberColumn, "time": NumberColumn, "date": DateColumn, "text": TextColumn}
 # Only for what neither structure nor arithmetic can show, such as a rounded mean below specimens with names.
-_SUMMARY = re.compile(r"((grand|sub)?totals?|sum|mean|average|avg|median|max(imum)?|min(imum)?|count|std?(dev)?)[:=]?")
+_MEAN = "mean(value)?|average|avg|mittel(wert)?|moyenne|m[eé]dia|promedio|gemiddelde?|medel(värde)?|keskiarvo|średnia"
+_SUMMARY = re.compile(rf"({_MEAN}|(grand|sub)?totals?|sum(me)?|median|max(imum)?|min(imum)?|count|sd|std?(dev)?)[:=]?")
+_WORD = re.compile(r"[^\W\d]{2}(?!\d)|%")  # A label in words, unlike A, S7 or RO7.
 
 
 class Source(Protocol):
@@ -43,7 +45,7 @@ class Gathering:
     def __init__(self, source: Source, layout: Layout, kinds: dict[int, str]) -> None:
         self.unlike: dict[str, list[Row]] = defaultdict(list)  # The rows that are not data, by the reason.
         self._layout, self._kinds, self._settings, self._separator = layout, kinds, source.settings, source.separator
-        self._wanted = [at for at in kinds if kinds[at] != "text"] or [len(layout.sample[-1][1]) - 1]
+        self._wanted = [at for at in kinds if kinds[at] != "text"] or [len(layout.sample[0][1]) - 1]
         self._held: list[Row] = []  # Rows unlike the data, to be judged by what follows them.
         self._labelled: list[list[Row]] = []  # Runs of such rows that were parsed, but may be summaries.
         self._last: deque[Row] = deque(maxlen=30)  # The latest rows of data.
@@ -113,9 +115,9 @@ class Gathering:
 
     def result(self) -> tuple[dict[int, np.ndarray], np.ndarray, dict[str, np.ndarray]]:
         """The columns, the numbers of their rows, and those of the rows left out, by reason."""
-        rows, dropped = self._rows, np.zeros(len(self._rows), bool)
+        rows, first, dropped = self._rows, self._wanted[0], np.zeros(len(self._rows), bool)
         values = {at: column.finish() if len(rows) else np.zeros(0) for at, column in self._columns.items()}
-        for row in self._summaries(values[self._wanted[0]]) if self._kinds.get(self._wanted[0]) == "number" else ():
+        for row in self._summaries(values[first]) if self._kinds.get(first) == "number" and self._last else ():
             self.unlike["summaries or settings"].append(row)
             dropped[np.searchsorted(rows, row[0])] = True
         left_out, parsed, faults = self._account(), [at for at in values if self._kinds[at] != "text"], []
@@ -158,58 +160,78 @@ class Gathering:
         raise ModelError(f"{place}: {shown} looks like a code for a missing value. {advice}")
 
     def _summaries(self, values: np.ndarray) -> Iterator[Row]:
-        """The rows that were parsed but prove not to be data, given the first wanted column."""
-        layout, last, numbers, start = self._layout, self._settings.rows[1], self._rows, 0
+        """The rows that were parsed but prove not to be data: of those labelled unlike it, and those near its ends."""
+        numbers, labelled = self._rows, {run[0][0]: run for run in self._labelled if run[0][0] > self._rows[0]}
+        seen = dict(chain(self._layout.sample, self._last, *self._labelled))
+        rows, data, start = [(at, seen[at]) for at in np.intersect1d([*seen], numbers).tolist()], list[Row](), 0
+        while rows:
+            stop, run = int(np.searchsorted(numbers, rows[0][0])), labelled.get(rows[0][0], [])
+            # A summary is of its group or of all above it; at the top, of all below the first few rows.
+            groups = [values[start:stop], values[:stop]] if data else [values[count:] for count in range(1, 7)]
+            count = self._judge_labelled(run, groups, stop) if run else self._judge_plain(rows[:16], data, groups, stop)
+            if count is None and self._settings.rows[1] == NO_END:
+                whole, above = (option("rows", f"{numbers[0]}:{end}") for end in numbers[[-1, stop - 1]])
+                advice = f"If it holds data, give {whole}; if not, {above if run in ([], rows) else 'begin it with #'}"
+                raise ModelError(f"row {rows[0][0]}, labelled {brief(self._label(rows[0]))}, stands apart. {advice}")
+            if count:
+                yield from rows[:count]
+                values[stop : stop + count], start = np.inf, stop + count
+            elif not run:
+                data.append(rows[0])
+            del rows[: count or len(run) or 1]
+
+    def _judge_labelled(self, run: list[Row], groups: list[np.ndarray], stop: int) -> int | None:
+        """How many rows of `run` are not data, or None if that is in doubt."""
+        layout, is_last = self._layout, stop + len(run) == len(self._rows)
         is_timed = layout.label_kind == "date" or TIME_NAME.fullmatch(bare_name(layout.names[layout.key]))
-        for run in self._labelled + self._closing_run(values, numbers):
-            (number, _), stop = run[0], int(np.searchsorted(numbers, run[0][0]))
-            is_last, is_labelled = not self._last or run[-1][0] >= self._last[-1][0], run in self._labelled
-            if not stop:
-                continue  # These rows lead the data.
-            are_words = sum(bool(re.search(r"[^\W\d]{2}|%", str(self._label(row)))) for row in run) > 1  # Not A, B, S7.
-            is_apart = is_labelled and (is_timed or (is_last and (are_words or number > numbers[stop - 1] + 1)))
-            if (is_apart and run[-1][0] != last) or any(self._sums_up(run, values[at:stop], 0.3) for at in {0, start}):
-                yield from run
-            elif last == NO_END and (is_last or (layout.label_kind != "code" and not layout.key)):
-                without = option("rows", f"{numbers[0]}:{numbers[stop - 1]}") if is_last else "begin it with #"
-                advice = f"If it holds data, give {option('rows', f'{numbers[0]}:{numbers[-1]}')}; if not, {without}"
-                raise ModelError(f"row {number}, labelled {brief(self._label(run[0]))}, stands apart. {advice}")
-            start = stop + len(run)
+        words = [row for row in run if _WORD.search(str(self._label(row)))] if layout.label_kind != "code" else []
+        is_apart = is_timed or (is_last and (len(words) > 1 or run[0][0] > self._rows[stop - 1] + 1))
+        if (is_apart and run[-1][0] != self._settings.rows[1]) or self._count_statistics(run, groups, 0.3, True):
+            return len(run)
+        return None if is_last or (words and not layout.key) else 0
+
+    def _judge_plain(self, rows: list[Row], data: list[Row], groups: list[np.ndarray], stop: int) -> int | None:
+        """The same for the next `rows`. The less they differ from the `data` above, the more proof it takes."""
+        label, words = self._label(rows[0]), [each for each in map(self._label, rows) if kind_of(each) == "word"]
+        is_last = len(data) > 1 and len(rows) < 16 and len(set(words)) == len(words)
+        is_odd = len(data) > 1 and not is_value(label) and self._style(rows[0]) not in map(self._style, data)
+        is_new = is_odd or (label in words and label not in map(self._label, data if data[1:] else rows[1:]))
+        is_parted = is_last and rows[0][0] > self._rows[stop - 1] + 1 and (len(rows) > 1 or not is_value(label))
+        is_whole = self._rows[stop - 1] - self._rows[0] < stop and _REPEATED not in self.unlike  # No other break.
+        is_open = is_new or is_parted or (is_last and stop < 200 and not (words or continues(data[-1][1], rows[0][1])))
+        most_chance = 0.3 if is_odd else 0.01 if is_parted or (is_new and is_last) else 1e-4
+        count = self._count_statistics(rows, groups, most_chance, is_last) if is_open else 0
+        return None if is_new and is_parted and is_whole and not count else count
+
+    def _count_statistics(self, rows: list[Row], groups: list[np.ndarray], most_chance: float, is_last: bool) -> int:
+        """How many `rows` are statistics of a group, hardly by chance. Half of the last rows speak for them all."""
+        for chances in (self._chances(rows, group[np.abs(group) < 1e100]) for group in groups):
+            is_led = chances[0] < most_chance or np.all(chances[:2] > 0)  # Or else a specimen precedes the summaries.
+            is_all = is_last and is_led and np.isnan(chances).sum() <= len(rows) / 2 + (chances[0] == 0)
+            count = len(rows) if is_all else int(np.argmin([*(chances < 0.3), False]))
+            if np.nanprod(chances[:count]) < (most_chance if is_all else max(most_chance**2, 1e-4)):
+                return count
+        return 0
+
+    def _chances(self, rows: list[Row], group: np.ndarray) -> np.ndarray:
+        """How easily each row could equal a statistic of `group` by chance, as round data do; NaN if it equals none."""
+        chances = np.array([0 if _SUMMARY.fullmatch(bare_name(str(self._label(row)))) else np.nan for row in rows])
+        if len(group) < 2 or not (std := group.std(ddof=1)):
+            return chances
+        telling, cov = [mean := group.mean(), group.sum(), std, group.std(), len(group)], std / (mean or 1)
+        statistics = np.array([*telling, group.min(), np.median(group), group.max(), std**2, cov, 100 * cov])
+        for place in np.flatnonzero(np.isnan(chances)):
+            value = max(-1e100, min(to_number(cell_at(rows[place][1], self._wanted[0])) or 0.0, 1e100))
+            digit = 0.1 ** len(f"{value:.10f}".rstrip("0").partition(".")[2])
+            if (matches := np.abs(statistics - value) <= 0.51 * digit).any():
+                step = digit * np.gcd.reduce([round(each / digit) for each in (value, *group[:20])], dtype=object)
+                is_telling = value and matches[: len(telling)].any() and max(std, abs(value - mean)) > 5 * step
+                chances[place] = 1.5 * step * std / max(std, abs(value - mean)) ** 2 if is_telling else 1
+        return chances
 
     def _label(self, row: Row) -> Cell:
         others = (cell for at, cell in enumerate(row[1]) if at != self._wanted[0] and (cell or at >= self._layout.key))
         return next(others, "")
 
-    def _closing_run(self, values: np.ndarray, numbers: np.ndarray) -> list[list[Row]]:
-        """The last rows, if they are of the columns' kinds and yet set apart by an empty row or by their labels."""
-        last, doubtful = list(self._last), []
-        for place in range(max(2, len(last) - 15), len(last)):
-            label, stop = self._label(last[place]), np.searchsorted(numbers, last[place][0])
-            earlier = [self._label(row) for row in self._layout.sample + last if row[0] < last[place][0]]
-            is_odd = kind_of(label) not in map(kind_of, earlier) and not is_value(label)
-            is_new = is_odd or (kind_of(label) == "word" and label not in earlier)
-            is_parted = last[place][0] > numbers[stop - 1] + 1 and (place + 1 < len(last) or not is_value(label))
-            if (is_new or is_parted) and self._sums_up(last[place:], values[:stop], 0.3 if is_odd else 0.01):
-                return [last[place:]]
-            is_run = is_odd and all(self._label(row) == "" and "word" in map(kind_of, row[1]) for row in last[place:])
-            is_whole = numbers[stop - 1] - numbers[0] < stop and _REPEATED not in self.unlike  # It has no other break.
-            if is_new and (is_parted or is_run) and is_whole:
-                doubtful = [last[place:]]
-        return doubtful
-
-    def _sums_up(self, run: list[Row], above: np.ndarray, most_chance: float) -> bool:
-        """Whether `run` holds statistics of the values `above`, to its last digits and hardly by chance."""
-        is_known, above = _SUMMARY.fullmatch(bare_name(str(self._label(run[0])))), above[np.abs(above) < 1e100]
-        if is_known or len(above) < 2 or not (std := above.std(ddof=1)):
-            return bool(is_known)
-        moments, chances = [above.mean(), above.sum(), std, above.std()], []
-        others = [*np.percentile(above, [0, 50, 100]), len(above), std**2, *std / (moments[0] or 1) * np.r_[1, 100]]
-        for _, cells in run:
-            value = min(to_number(cell_at(cells, self._wanted[0])) or 0.0, 1e200)
-            rounding = 0.51 / 10 ** len(f"{value:.10f}".rstrip("0").partition(".")[2])
-            if len(matched := np.flatnonzero(np.abs(np.array(moments + others) - value) <= rounding)):
-                chance = min(1, 3 * rounding / std) if others[0] - std <= value <= others[2] + std else 0.005
-                chances.append(chance if matched[0] < len(moments) else 1)
-            elif not chances:
-                return False
-        return 2 * len(chances) >= len(run) and bool(np.prod(chances) < most_chance)
+    def _style(self, row: Row) -> list[str]:
+        return [kind_of(cell) for cell in (self._label(row), *row[1][: self._wanted[0]][:3])]

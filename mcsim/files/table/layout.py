@@ -17,7 +17,7 @@ from mcsim.files.table.settings import Settings
 Namer = Callable[[int, list[Cell]], list[str]] | None  # The names in a numbered row, given a row of the data below it.
 TIME_NAME = re.compile(
     r"(elapsed|unix|epoch|posix)?(time|zeit|temps|tiempo|tempo|tijd|tid|czas)(stamp|stempel)?(s|sec|ms|h|min|utc)?"
-    r"|dat[ae]|datetime|.*datum|fecha|sec(ond)?s|(unix|epoch)(s|ms)?|(?P<short>t(s|sec|ms|h|min)?)"
+    r"|dat[ae]|datetime|.*datum|fecha|sec(ond)?s|.*(unix|epoch)(t?s|ms)?|createdat|(?P<short>dt|t(s|sec|ms|h|min)?)"
 )
 _UNIT = re.compile(r"-|%|\(.*\)|\[.*\]|[^\s/]+/\D\S*|[kMGcmµ]?(?:m|s|N|Pa|g|Nm|Hz)|ft|in|[pk]si|kips?|deg\w?|yr|TS")
 _MARRED_NUMBER = re.compile(r"(?:about|approx|ca?\b)?\W{0,2}\d[-.,:/\d]*[^\w%]?(?:[^\W\d]{1,3}\d*[^\w%]?)?")

@@ -42,8 +42,6 @@ class Settings:
         self.separator = mark if is_plain else _NAMED_SEPARATORS[choice("separator", mark, _NAMED_SEPARATORS)]
         self.decimal = None if decimal is None else _NAMED_DECIMALS[choice("decimal mark", decimal, _NAMED_DECIMALS)]
         self.dates = None if dates is None else choice("order of dates", dates, ("dmy", "mdy"))
-        if both := set(self.keep) & set(self.missing):
-            raise ModelError(f"{both.pop():g} is given both as missing and to keep")
 
     def head(self, top: int) -> list[tuple[int, int]]:
         """The spans of rows to judge a table by: that at its names and, if far from them, that at its data."""
