@@ -122,6 +122,7 @@ def annual_extremes(values: Any, dates: Any, min_coverage: float | None, tail: s
         raise ModelError(f"annual {noun} need each value's date or year")
     if min_coverage is not None and not 0 <= number("min_coverage", min_coverage) <= 1:
         raise ModelError(f"min_coverage must be a share from 0 to 1, not {min_coverage:g}")
+    when = record_time.with_last_year_closed(when)
     years, firsts, which = np.unique(record_time.calendar_years(when), return_index=True, return_inverse=True)
     extremes = sample[firsts]
     (np.maximum if tail == "upper" else np.minimum).at(extremes, which, sample)

@@ -12,7 +12,7 @@ import numpy as np
 from mcsim.arrays import with_origin
 from mcsim.data.extremes import annual_extremes, pause_seconds
 from mcsim.data.fitting import tail_for
-from mcsim.data.record_time import DAY, calendar_years, several_series, signs_of_several_series
+from mcsim.data.record_time import DAY, calendar_years, several_series, signs_of_several_series, with_last_year_closed
 from mcsim.errors import ModelError
 from mcsim.files.table import Column, File, LeftOut, Record, Table, bare_name, open_table, option
 
@@ -38,10 +38,15 @@ def read_annual(
     with open_table(file, **options) as table:
         record, _ = _record(table, column, time)
         dates = _dates(record)
+        if record.time_name and (dates is None or dates.dtype.kind == "m"):
+            raise ModelError(
+                f"annual extremes need a column of dates or years, and {record.time_name!r} holds neither. Write them "
+                f"as in 2024-01-31, or name another column with {option('time', 'NAME')}"
+            )
         if dates is None or dates.dtype.kind == "m":
             raise ModelError(f"annual extremes need a column of dates or years; name it with {option('time', 'NAME')}")
         years, extremes = annual_extremes(record.values, dates, min_coverage, tail_for(dist, tail))
-    reading, of_row = record.reading, calendar_years(dates)
+    reading, of_row = record.reading, calendar_years(with_last_year_closed(dates))
     assert reading is not None
     for year in np.setdiff1d(of_row, years):
         rows = record.rows[of_row == year]

@@ -44,6 +44,15 @@ def calendar_years(when: np.ndarray) -> np.ndarray:
     return when.astype("datetime64[Y]").astype(int) + 1970 if when.dtype.kind == "M" else when.astype(int)
 
 
+def with_last_year_closed(when: np.ndarray) -> np.ndarray:
+    """The times, with a last reading at midnight of New Year moved into the year that it closes, as 24:00 is."""
+    if when.dtype.kind != "M" or (end := when.max()) != end.astype("datetime64[Y]"):
+        return when
+    # A daily value of 1 January belongs to the new year.
+    is_within_day = (when < end) & (when > end - np.timedelta64(1, "D"))
+    return np.where(when == end, end - np.timedelta64(1, "s"), when) if is_within_day.any() else when
+
+
 def seconds_of(when: np.ndarray) -> Floats:
     """Since the first."""
     return (when - when[0]) * YEAR if when.dtype.kind == "f" else (when - when[0]) / np.timedelta64(1, "s")
@@ -135,4 +144,5 @@ def signs_of_several_series(when: np.ndarray) -> str:
 
 def several_series(sign: str) -> str:
     """The warning for it."""
-    return f"{sign}: if these are several stations or series, they were merged. Fit each by itself, as with --rows A:B"
+    remedy = "Fit each by itself, with --rows FIRST:LAST or from a file of its own"
+    return f"{sign}: if these are several stations or series, they were merged. {remedy}"

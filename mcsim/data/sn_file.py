@@ -32,6 +32,8 @@ _SPEAKS_OF_RUNOUTS = re.compile(r"run-?out|durchl|censor|surviv|stopped|(un|not?
 _SPEAKS_OF_OUTCOME = re.compile(r"fail|fract|bruch|broke|status|event")
 _YES = ("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "*", "ja", "j", "wahr", "oui", "vrai", "si", "sí", "sì", "sim")
 _NO = ("0", "0.0", "0,0", "false", "f", "no", "n", "-", "nein", "nee", "nej", "falsch", "non", "faux", "não")
+_INITIALS = ({"r", "f"}, {"ro", "f"})
+_MARKED_LIFE = re.compile(r"[>≥].*\d.*|\d.*[*+→)]")
 _FEW_MARKS = 4
 
 
@@ -55,7 +57,11 @@ def read_tests(
         if runouts is not None:
             others = [] if runouts == "none" else [table.index(runouts)]
         wanted = [(index + 1, "number") for index in places] + [(index + 1, "text") for index in others]
-        (stresses, lives, *texts), rows = table.read(*wanted)
+        try:
+            (stresses, lives, *texts), rows = table.read(*wanted)
+        except ModelError:
+            _refuse_marked_lives(table, *places)
+            raise
         for values, kind in ((stresses, "stress"), (lives, "count of cycles")):
             positive(f"row {rows[values.argmin()]}: the {kind}", values.min())
         columns = [
@@ -91,6 +97,17 @@ def _column(table: Table, kind: str, given: Column | None) -> int:
     return found[0]
 
 
+def _refuse_marked_lives(table: Table, stress: int, cycles: int) -> None:
+    """A life such as >2e6 is a run-out. The reader would offer to skip it, which biases the line."""
+    (_, cells), rows = table.read((stress + 1, "text"), (cycles + 1, "text"))
+    if marked := [(row, cell) for row, cell in zip(rows, cells.tolist(), strict=True) if _MARKED_LIFE.fullmatch(cell)]:
+        row, cell = marked[0]
+        raise ModelError(
+            f"row {row}: {brief(cell)} is not a number, and may mark a run-out, which must not be skipped. Write the "
+            "cycles alone; then mark the run-outs in a column of their own, or give --runout-at N"
+        )
+
+
 def _sense(word: str) -> bool | None:
     """True if a word means a run-out, and False if a failure."""
     return True if _STOPPED.fullmatch(word) else False if _BROKEN.fullmatch(word) else None
@@ -109,7 +126,7 @@ class _Marks:
     def is_telling(self) -> bool:
         """Whether it plainly does. A lone R or F may be a stress ratio or a force."""
         words = {self._title, *self._words}
-        return any(_sense(word) is not None for word in words if len(word) > 2) or set(self._words) == {"r", "f"}
+        return any(_sense(word) is not None for word in words if len(word) > 2) or set(self._words) in _INITIALS
 
     def equal_to(self, mark: str) -> np.ndarray:
         flags = np.array(self._answers) == mark.strip().casefold()

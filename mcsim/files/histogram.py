@@ -37,6 +37,8 @@ def read_values(
         if weights is not None and weights != "none":
             return _classes(table, column, weights)
         record = table.record(column, "none" if time is None else time)
+        if options.get("header") is None and options.get("rows") is None:
+            _ask_about_first_row(table, column, record)
         if weights is None and len(record.values) <= _MOST_CLASSES:
             _ask_about_counts(table, column, record)
         return with_origin(record.values, [record.reading]), None
@@ -63,6 +65,7 @@ def _classes(table: Table, column: Column | None, weights: Column) -> tuple[Floa
     counted = table.index(weights)
     if column is None:
         others = [index for index, kind in enumerate(table.kinds) if index != counted and kind != "empty"]
+        others = [index for index in others if table.names[index]] or others  # R and pandas number the rows.
         places = [index for index in others if table.kinds[index] == "number"] or others
     else:
         places = [table.index(column)]
@@ -123,6 +126,18 @@ def _number(cell: str) -> float:
         return np.nan
 
 
+def _ask_about_first_row(table: Table, column: Column | None, record: Record) -> None:
+    """Stop if the first value, far from the others, is the number from 0 by which pandas names a nameless column."""
+    first, rest, index = record.values[0], record.values[1:], table.index(column)
+    if any(table.names) or record.rows[0] != 1 or len(rest) < 3 or first not in (index, index - 1):
+        return
+    if max(rest.min() - first, first - rest.max()) > np.ptp(rest) / 2:
+        raise ModelError(
+            f"the {first:g} in row 1 lies far from the other values, and may be the column's name, as pandas writes "
+            f"it. If so, give {option('rows', '2:')}; if it is a value, {option('header', 0)}"
+        )
+
+
 def _ask_about_counts(table: Table, column: Column | None, record: Record) -> None:
     """Stop if the values are a histogram's classes or its counts; warn where the user may well have meant them."""
     index, values = table.index(column), record.values
@@ -137,10 +152,12 @@ def _ask_about_counts(table: Table, column: Column | None, record: Record) -> No
             pairs.append((other, index))
     if not pairs:
         return
+    pairs = [pair for pair in pairs if names[pair[0]]] or pairs  # R and pandas number the rows.
     classes, counts = (names[each] or each + 1 for each in pairs[0])
     remedy = option("weights", counts)
     if column is not None and pairs[0][1] == index:
-        remedy = f"{option('column', classes)} and {remedy}"
+        has_bounds = len(pairs) == 2
+        remedy = f"{remedy} and name no column" if has_bounds else f"{option('column', classes)} and {remedy}"
     message = (
         f"this looks like a histogram, in which {counts!r} counts the classes {classes!r}. To take it so, give "
         f"{remedy}; to take {record.name!r} as single values, {option('weights', 'none')}"
