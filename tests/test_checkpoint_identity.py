@@ -15,6 +15,7 @@ from scipy import stats
 import mcsim
 from mcsim import Exceedance, LimitState, ModelError, Normal, Pulses
 from mcsim.files.saved import checkpoint_text, read_checkpoint
+from mcsim.models.fingerprint import fingerprint
 from support import CASES
 
 ONE = {"u": Normal(0, 1)}
@@ -140,6 +141,40 @@ def test_counters_caches_and_noise_are_no_change(path):
     solver = Solver()
     crude(LimitState(solver.margin, ONE), path)
     assert crude(LimitState(solver.margin, ONE), path, 4000).samples == 4000
+
+
+CALLS, SCRATCH = 0, ""
+
+
+def counted(u):
+    global CALLS
+    CALLS += bool(SCRATCH)
+    return STRENGTH - untraced(u)
+
+
+def test_global_counter_and_scratch_folder_are_no_change(path, monkeypatch, weaken):
+    def build():
+        monkeypatch.setitem(globals(), "SCRATCH", str(path.parent / f"solver-{CALLS}"))
+        return LimitState(counted, ONE)
+
+    assert_refused_after(weaken, build, path)
+
+
+def test_checkpoint_without_evaluations_knows_a_counter_by_its_value(path, monkeypatch):
+    model = LimitState(counted, ONE)
+    crude(model, path)
+    earlier = {"model": fingerprint(model, with_state=True), "behaviour": None}
+    assert earlier["model"] != fingerprint(model)
+    path.write_text(checkpoint_text(read_checkpoint(path) | earlier))
+    assert crude(model, path, 4000).samples == 4000
+
+
+@pytest.mark.parametrize("size", [1e-9, 3e-8, 1e-7, 1e-6])
+def test_noise_near_the_tolerance_is_no_change(path, size):
+    noise = np.random.default_rng(1)
+    model = LimitState(lambda u: 1 - untraced(u) + size * noise.random(), ONE)
+    for samples in range(100, 600, 100):
+        assert crude(model, path, samples).samples == samples
 
 
 def test_slow_function_pays_for_few_points(path):

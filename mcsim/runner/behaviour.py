@@ -60,10 +60,12 @@ class Behaviour:
                 return f"the code of {place} has changed"
         for lot, before in enumerate(tally_from_json(record["results"])["lots"]):
             now = self._results(lot)
-            if _differences(before, now).any():
+            gaps = _gaps(before, now)
+            gaps[np.isclose(before, now, rtol=_TOLERANCE, atol=0)] = 0
+            if gaps.any():
                 # A solver with noise of its own does not repeat itself either.
-                noise = _differences(now, self._results(lot)).max(axis=1, keepdims=True)
-                changed = np.argwhere(_differences(before, now) > _NOISE_FACTOR * noise)
+                noise = _gaps(now, self._results(lot)).max(axis=1, keepdims=True)
+                changed = np.argwhere(gaps > _NOISE_FACTOR * noise)
                 if len(changed):
                     row, column = changed[0]
                     then, since = before[row, column], now[row, column]
@@ -162,8 +164,8 @@ def _code_reached(function: Any) -> list[types.CodeType]:
     return [each.__code__ for each in reached if inspect.isfunction(each)]
 
 
-def _differences(first: Floats, second: Floats) -> Floats:
-    """|first - second|: zero within a solver's tolerance or where both are NaN, and infinite where only one is."""
+def _gaps(first: Floats, second: Floats) -> Floats:
+    """|first - second|: zero where both are NaN, and infinite where only one is."""
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(np.abs(first - second), nan=np.inf, posinf=np.inf)
-    return np.where(np.isclose(first, second, rtol=_TOLERANCE, atol=0, equal_nan=True), 0.0, gaps)
+    return np.where((first == second) | (np.isnan(first) & np.isnan(second)), 0.0, gaps)

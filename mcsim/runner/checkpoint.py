@@ -85,7 +85,7 @@ class Checkpoint:
         heartbeat("checking the model for its checkpoint")
         digest, behaviour = fingerprint(model), Behaviour(model)
         if self._saved is not None:
-            same = self._saved["model"] == digest
+            same = self._saved["model"] == digest or self._saved["model"] == fingerprint(model, with_state=True)
             self._require(same, "is of another model, or from a version of mcsim that computed it differently")
         if self._saved is None or self._saved["behaviour"] is None:
             record = behaviour.record()
@@ -127,7 +127,10 @@ class Checkpoint:
                 raise ModelError(self._trouble)
             return
         same = self._saved["stream"] == self._identity["stream"]
-        self._require(same, "has another random stream: it is from another version of mcsim or kind of processor")
+        cause = "it is from another version of mcsim or kind of processor"
+        if run.sampler.model.opaque and planned_with.method != "crude":
+            cause += ', or the function has noise of its own, which only method="crude" can resume with'
+        self._require(same, f"has another random stream: {cause}")
         history, tally = tuple(map(tuple, self._saved["history"])), tally_from_json(self._saved["tally"])
         if tally:
             self._require(first_tally.keys() <= tally.keys(), "is from a version of mcsim that kept fewer figures")
