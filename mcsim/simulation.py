@@ -81,6 +81,9 @@ def _plain(model: Model, options: Options, budget: Budget) -> Estimate:
     if planned is None:
         return unknown_estimate(model, options, budget)
     if isinstance(planned, Estimate):
+        was_stopped = budget.interrupted or budget.working_seconds > budget.max_seconds
+        if was_stopped and not planned.design_points:  # its pf of 0 or 1 would say nothing of the model
+            return unknown_estimate(model, options, budget)
         return planned.including(provenance(model, options))
     run = _new_run(planned, budget)
     return _result(run, run.finish())

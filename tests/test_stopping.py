@@ -163,3 +163,10 @@ def test_design_outlives_its_verification(monkeypatch):
     result = mcsim.solve(MODEL, "R", beta=3, seed=1)
     assert result.value == whole.value and not result.verified and "NOT VERIFIED" in str(result)
     assert json.loads(result.to_json())["verification"]["status"] == "interrupted"
+
+
+def test_form_out_of_time_gives_no_pf_and_its_design_names_the_limit():
+    result = mcsim.simulate(MODEL, method="form", max_seconds=1e-9)
+    assert result.status == "max_seconds" and math.isnan(result.pf)
+    with pytest.raises(ModelError, match="max_seconds"):
+        mcsim.solve(MODEL, "R", beta=3, method="form", max_seconds=1e-9)
