@@ -163,11 +163,11 @@ class Gathering:
         """The rows that were parsed but prove not to be data: of those labelled unlike it, and those near its ends."""
         numbers, labelled = self._rows, {run[0][0]: run for run in self._labelled if run[0][0] > self._rows[0]}
         seen = dict(chain(self._layout.sample, self._last, *self._labelled))
-        rows, data, start = [(at, seen[at]) for at in np.intersect1d([*seen], numbers).tolist()], list[Row](), 0
+        rows, data, start = [(at, seen[at]) for at in numbers[np.isin(numbers, [*seen])].tolist()], list[Row](), 0
         while rows:
             stop, run = int(np.searchsorted(numbers, rows[0][0])), labelled.get(rows[0][0], [])
             # A summary is of its group or of all above it; at the top, of all below the first few rows.
-            groups = [values[start:stop], values[:stop]] if data else [values[count:] for count in range(1, 7)]
+            groups = [values[top:stop] for top in {0, start}] if data else [values[top:200] for top in range(1, 7)]
             count = self._judge_labelled(run, groups, stop) if run else self._judge_plain(rows[:16], data, groups, stop)
             if count is None and self._settings.rows[1] == NO_END:
                 whole, above = (option("rows", f"{numbers[0]}:{end}") for end in numbers[[-1, stop - 1]])
