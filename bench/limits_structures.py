@@ -197,7 +197,7 @@ CASES: dict[str, tuple[Callable[[int], object], tuple[int, ...]]] = {
     "spectrum": (spectrum, (100, 1000, 10**6, 5_000_001)),
     "processes": (processes, (3, 30, 200, 201)),
     "pulses": (pulses, (100, 1000, 10**8, 10**9)),
-    "crowd": (crowd, (10, 100, 400_000, 600_000)),
+    "crowd": (crowd, (10, 100, 40_000, 60_000)),
     "influence": (influence, (30, 300, 10_000)),
     "record": (record, (10**4, 10**5, 10**7)),
     "switches": (switches, (5, 50, 500)),

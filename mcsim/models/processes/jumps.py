@@ -26,8 +26,8 @@ from mcsim.models.processes.base import (
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.shots import SHOT_COLUMNS
 
-#: The most pulses or vehicles that may act at once.
-MOST_ACTIVE = 1_000_000
+#: The most pulses or vehicles that may act at once, in a typical life and in any. Each chunk of a life sums them all.
+MAX_USUAL_CROWD, MOST_ACTIVE = 50_000, 1_000_000
 # Pulses that began longer ago than this quantile of their duration are left out at t = 0.
 _LONGEST_DRAW = 4.75
 
@@ -107,8 +107,11 @@ class Pulses(Process):
 def shot_layout(setting: Setting, rate: Expr, gap: Expr, longest: Expr, knots: Floats) -> Layout:
     """For shots at most about `longest` in length, whose gaps are `gap` plus an exponential wait of this `rate`."""
     crowd = setting.spread(longest / (gap + 1 / rate))
-    if np.median(crowd) > MOST_ACTIVE / 2:
-        raise ModelError(f"about {np.median(crowd):.3g} would act at once, and the limit is {MOST_ACTIVE // 2:,}")
+    if np.median(crowd) > MAX_USUAL_CROWD:
+        raise ModelError(
+            f"about {np.median(crowd):.3g} would act at once, and the limit is {MAX_USUAL_CROWD:,}; "
+            "the sum of so many is a Gaussian process"
+        )
     room = min(math.ceil(16 * crowd.max()) + 4096, MOST_ACTIVE)
     columns = {layout.SIZE: len(knots), layout.ACTIVE: room}
     return Layout((rate, gap, longest), knots.ravel(), store=(room + 1) * SHOT_COLUMNS, columns=columns)
