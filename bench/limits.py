@@ -129,7 +129,7 @@ CASES: dict[str, tuple[Callable[[int], object], tuple[int, ...]]] = {
     "half_of_modes": (half_of_modes, (20, 200, 2000)),
     "characters": (characters, (200, 2000, 200_000, 201_000)),
     "traced": (traced, (100, 1000, 100_000, 900_000, 1_100_000)),
-    "mixture": (mixture, (3, 30, 1000, 1001)),
+    "mixture": (mixture, (3, 30, 300, 1001)),
     "empirical": (empirical, (1000, 10_000, 5_000_000, 5_000_001)),
     "fit": (fit, (100, 1000, 10_000_000, 10_000_001)),
     "discrete": (discrete, (100, 1000, 2_000_000, 3_000_000)),

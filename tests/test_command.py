@@ -107,6 +107,28 @@ def test_bad_file_gets_one_message(write, capsys, old, new, message):
     assert out == "" and len(err) == 1 and path in err[0] and message in err[0]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[variables]\n"x\\u001b[2J" = 1\n[limit_state]\ng = "1"',
+        '[limit_state.modes]\n"a\\u001b[2J" = "1 +"',
+        '[limit_state.modes]\n"a\\u001b[2J" = "-1"',
+        '[frame]\nnodes = { "A\\u001b[2J" = [0, 0], B = [1, 0] }\nsupports = {}\nloads = []\n'
+        'members = [{ nodes = ["A\\u001b[2J", "B"], mp = 1 }]',
+    ],
+)
+def test_control_characters_in_names_do_not_reach_the_terminal(text, write, capsys):
+    main(["run", str(write(text)), "--samples=100"])
+    shown = "".join(capsys.readouterr())
+    assert "\\x1b[2J" in shown and "\x1b" not in shown
+
+
+def test_lack_of_memory_is_one_message(write, capsys, monkeypatch):
+    monkeypatch.setattr("mcsim.cli.run.simulate", lambda *_, **__: bytearray(1 << 60))
+    assert main(["run", str(write(GOOD))]) == 2
+    assert "out of memory" in capsys.readouterr().err
+
+
 def test_missing_file_and_bad_flag(capsys):
     assert main(["run", "absent.toml"]) == 2
     with pytest.raises(SystemExit, match="2"):

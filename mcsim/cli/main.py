@@ -55,6 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ModelError as error:
         print(f"mcsim: error: {error}", file=sys.stderr)
         return 2
+    except MemoryError:
+        print("mcsim: error: out of memory; the input is too large for this machine", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("mcsim: interrupted", file=sys.stderr)
         return 130
