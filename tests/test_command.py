@@ -113,8 +113,8 @@ def test_bad_file_gets_one_message(write, capsys, old, new, message):
         '[variables]\n"x\\u001b[2J" = 1\n[limit_state]\ng = "1"',
         '[limit_state.modes]\n"a\\u001b[2J" = "1 +"',
         '[limit_state.modes]\n"a\\u001b[2J" = "-1"',
-        '[frame]\nnodes = { "A\\u001b[2J" = [0, 0], B = [1, 0] }\nsupports = {}\nloads = []\n'
-        'members = [{ nodes = ["A\\u001b[2J", "B"], mp = 1 }]',
+        '[frame]\nnodes = { "A\\u001b[2J" = [0, 0], B = [1, 0] }\nsupports = {}\n'
+        'members = [{ nodes = ["A\\u001b[2J", "B"], mp = 1 }]\nloads = [{ node = "B", fy = 1 }]',
     ],
 )
 def test_control_characters_in_names_do_not_reach_the_terminal(text, write, capsys):
