@@ -13,7 +13,7 @@ import numpy as np
 import mcsim
 from mcsim import Load, Member
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "frames"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "models" / "frames"))
 import builders
 
 STRENGTH = {"R": mcsim.Normal(mean=1, cov=0.1)}

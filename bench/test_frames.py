@@ -10,9 +10,9 @@ from scipy.optimize import linprog
 from scipy.sparse import csc_array
 
 import mcsim
-from frames.builders import building
-from frames.independent import Program
 from harness import CASES, Work, duration
+from models.frames.builders import building
+from models.frames.independent import Program
 
 CASE = CASES / "frames" / "three_storey_two_bay.toml"
 

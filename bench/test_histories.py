@@ -11,9 +11,9 @@ from scipy import fft, linalg, signal
 
 import mcsim
 from harness import CASES, Work
-from histories.misleading_cases import HARD
-from histories.rare_cases import CASES as RARE
 from mcsim.stream import Stream
+from models.exceedance.misleading_cases import HARD
+from models.exceedance.rare_cases import CASES as RARE
 
 RNG = np.random.default_rng(1)
 

@@ -12,8 +12,8 @@ import openturns as ot
 import pytest
 
 import mcsim
-from generated_systems import system
-from hard_cases import HARD_CASES
+from estimators.generated_systems import system
+from estimators.hard_cases import HARD_CASES
 from harness import CASES, duration
 from peers import openturns_event
 from support import reference

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import with_origin
 from mcsim.cli.output import warn
+from mcsim.cli.report_option import add_report_option, check_report, then_report
 from mcsim.cli.table_options import add_table_options, table_options
 from mcsim.errors import ModelError, positive, whole
+from mcsim.files.reading import with_origin
 from mcsim.files.table import read_record
 from mcsim.models.fatigue.counting import RESIDUE_RULES, Cycles, rainflow
-from mcsim.report.command import add_report_option, check_report, then_report
-from mcsim.statistics.estimate import plain
+from mcsim.results.findings import plain
 from mcsim.statistics.spacing import described_breaks
-from mcsim.statistics.summary import aligned, printable
+from mcsim.terminal import aligned, printable
 
 _BAR = 30
 _MOST_BINS = 10_000

@@ -10,12 +10,12 @@ import numpy as np
 
 from mcsim import design
 from mcsim.cli.output import warn
+from mcsim.cli.report_option import add_report_option, check_report, then_report
 from mcsim.cli.run_options import add_run_options, load_for_run
 from mcsim.design.fragility import MAX_POINTS
 from mcsim.design.results import Result
 from mcsim.errors import ModelError, located
 from mcsim.models.base import Model
-from mcsim.report.command import add_report_option, check_report, then_report
 
 _VARY = "a constant, or a parameter such as R.mean"
 _Add = Callable[..., Any]

@@ -8,6 +8,7 @@ import json
 from typing import Any
 
 from mcsim.cli.output import warn
+from mcsim.cli.report_option import add_report_option, check_report, then_report
 from mcsim.cli.table_options import add_table_options, table_options
 from mcsim.data.extremes import fit_peaks
 from mcsim.data.families import FAMILIES
@@ -18,7 +19,6 @@ from mcsim.data.sn import SNFit, fit_sn
 from mcsim.data.sn_file import read_tests
 from mcsim.errors import ModelError, choice, located
 from mcsim.files.histogram import as_counts, read_values
-from mcsim.report.command import add_report_option, check_report, then_report
 from mcsim.variables.joint import check_name
 
 _HELD = ("loc", "low", "high")

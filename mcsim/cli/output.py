@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from numba.core import event
 
-from mcsim.statistics.summary import printable
+from mcsim.terminal import printable
 
 
 def warn(messages: Iterable[str]) -> None:

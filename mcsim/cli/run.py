@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 
 from mcsim.cli.output import warn
+from mcsim.cli.report_option import add_report_option, check_report, then_report
 from mcsim.cli.run_options import add_run_options, load_for_run
 from mcsim.errors import located
-from mcsim.report.command import add_report_option, check_report, then_report
-from mcsim.simulation import simulate
+from mcsim.simulation.simulate import simulate
 
 _EXIT_CODES = {"interrupted": 130, "workers_lost": 1}
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from mcsim.estimators import METHODS
-from mcsim.files.model_file import ModelFile
+from mcsim.modelfile.reader import ModelFile
 from mcsim.models.base import Model
 from mcsim.runner.budget import Budget
-from mcsim.runner.options import Options
+from mcsim.runner.options import METHODS, Options
 from mcsim.statistics.intervals import INTERVAL_METHODS
 
 # A model that builds this quickly leaves the limit as it was given, and so the report's command too.

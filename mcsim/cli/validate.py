@@ -11,9 +11,10 @@ from typing import Any
 
 from mcsim.cli.run_options import add_run_options, run_options
 from mcsim.errors import located, unknown
-from mcsim.files.model_file import load
-from mcsim.simulation import simulate
-from mcsim.statistics.estimate import Estimate, finished, plain
+from mcsim.modelfile.reader import load
+from mcsim.results.estimate import Estimate, finished
+from mcsim.results.findings import plain
+from mcsim.simulation.simulate import simulate
 
 _CASES = Path(__file__).parents[1] / "reference"
 _ALLOWED_ERRORS = 4

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from mcsim.arrays import origin, with_origin
 from mcsim.data import record_time
 from mcsim.data.families import FAMILIES
 from mcsim.data.fitting import TAILS, USUAL_PERIODS, Fit, fit, return_levels, variable_line
@@ -21,6 +20,7 @@ from mcsim.data.likelihood import Peak
 from mcsim.data.record_time import DAY
 from mcsim.data.samples import as_sample
 from mcsim.errors import ModelError, brief, choice, number, positive
+from mcsim.files.reading import origin, with_origin
 from mcsim.statistics.spacing import Spacing
 
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}

@@ -4,34 +4,27 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim.arrays import origin, with_origin
 from mcsim.data.counted import Counted
-from mcsim.data.fitting import FEW_VALUES, LAWS_OF_MAXIMA, Fit, fit, tail_for
+from mcsim.data.fitting import FEW_VALUES, Fit, fit
 from mcsim.data.posterior import NormalPosterior, Posterior, posterior_of
 from mcsim.data.predictive import Predictive
 from mcsim.data.problem import Parameters
-from mcsim.data.record_file import read_annual
-from mcsim.data.samples import as_sample, collected_warnings
-from mcsim.errors import ModelError, brief, choice, located
+from mcsim.data.samples import as_sample
+from mcsim.errors import ModelError, brief, choice
 from mcsim.expressions.quantity import Quantity, Scope
-from mcsim.files.distributions import DISTRIBUTIONS, values_from_table
-from mcsim.files.histogram import as_counts, read_values
-from mcsim.files.keys import Section
-from mcsim.files.table import TABLE_KEYS, Reading
+from mcsim.files.histogram import read_values
+from mcsim.files.reading import Reading, origin, with_origin
+from mcsim.variables.by_name import DISTRIBUTIONS
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law
 
-_HELD = ("loc", "low", "high")
-_OWN_KEYS = ("dist", "method", "predictive", "prior", *_HELD, "truncate", "max_of", "proof_load")
-_FILE_KEYS = ("file", "annual", "tail", "min_coverage", "total", *TABLE_KEYS)
+HELD = ("loc", "low", "high")
 _SURPRISING = 0.01
 
 
@@ -81,7 +74,7 @@ class Fitted(Distribution):
         # The data replace the file, so that a copy sent to another machine needs none.
         self._set(data=with_origin(sample.values, origin(data, weights)), weights=sample.weights)
         self._set(sample=sample, file=None, column=None)
-        held = {name: getattr(self, name) for name in _HELD if getattr(self, name) is not None}
+        held = {name: getattr(self, name) for name in HELD if getattr(self, name) is not None}
         if self.prior is None:
             self._fit(held)
         elif held or self.method != "mle":
@@ -154,55 +147,8 @@ def update_strength(
     """
     choice("law of strength", dist, ("normal", "lognormal"))
     data = with_origin(as_sample("tests", tests, 0), origin(tests))
-    return Fitted(dist, data, predictive=True, prior=prior, truncate=_above(proof_load))
+    return Fitted(dist, data, predictive=True, prior=prior, truncate=above_proof_load(proof_load))
 
 
-def _above(proof_load: Quantity | None) -> tuple[Quantity, float] | None:
+def above_proof_load(proof_load: Quantity | None) -> tuple[Quantity, float] | None:
     return None if proof_load is None else (proof_load, math.inf)
-
-
-def variable_from_table(table: Section) -> Fitted:
-    """The variable for a model file's table that has `file` or `tests`."""
-    if "file" in table and "tests" in table:
-        raise table.error("give tests or file, not both")
-    for key in table.keys() & {"mean", "std", "cov"}:
-        raise table.error(f"{key} comes from the data; put earlier knowledge in prior = {{ mean, cov, n }}")
-    if "proof_load" in table and "truncate" in table:
-        raise table.error("give proof_load or truncate, not both")
-    table.allow(*_OWN_KEYS, "weights", *(["tests"] if "tests" in table else _FILE_KEYS))
-    with collected_warnings() as notes:
-        data, weights = _data(table)
-    options: dict[str, Any] = {"predictive": "tests" in table or "prior" in table}
-    options["truncate"] = _above(table.get("proof_load"))
-    options |= {key: table[key] for key in _OWN_KEYS if key in table and key != "proof_load"}
-    with located(table.place):
-        variable = Fitted(data=data, weights=weights, **options)
-    variable._set(warnings=(*notes, *variable.warnings))
-    return variable
-
-
-def _data(table: Section) -> tuple[np.ndarray, Any]:
-    """The values and their weights."""
-    annual = table.get("annual", False)
-    if not isinstance(annual, bool) or (table.given("min_coverage", "tail") and not annual):
-        raise table.error("annual must be true or false, and tail or min_coverage needs annual = true")
-    if annual:
-        return _annual(table), None
-    values, weights = values_from_table(table) if "file" in table else (table["tests"], table.get("weights"))
-    with located(table.place):
-        if "tests" in table:
-            return as_sample("tests", values, 0), weights
-        return values, as_counts(None if weights is None else as_sample("weights", weights), table.get("total"))
-
-
-def _annual(table: Section) -> np.ndarray:
-    path, dist = table.path(), table["dist"]
-    with located(table.place):
-        if table.given("weights", "total"):
-            raise ModelError("annual extremes take no weights")
-        if tail_for(dist, table.get("tail")) == "lower":
-            if dist in LAWS_OF_MAXIMA:
-                raise ModelError(f"{dist} is a law of maxima: for annual minima, fit gumbel_min or weibull")
-            if "max_of" in table:
-                warnings.warn("max_of takes the greatest of the annual minima, not the least", stacklevel=2)
-        return read_annual(path, dist, table.get("tail"), table.get("min_coverage"), **table.given(*TABLE_KEYS))

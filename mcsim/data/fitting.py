@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import origin
 from mcsim.data.counted import Counted
 from mcsim.data.goodness import Bootstrap, Goodness
 from mcsim.data.lmoments import FROM_LMOMENTS
 from mcsim.data.problem import Parameters, Problem
 from mcsim.data.samples import as_sample, with_readings
 from mcsim.errors import ModelError, choice, fraction, number
-from mcsim.files.table import Reading
+from mcsim.files.reading import Reading, origin
 from mcsim.heartbeat import heartbeat
-from mcsim.statistics.estimate import plain
+from mcsim.results.findings import plain
 
 METHODS = {"mle": "maximum likelihood", "lmoments": "L-moments"}
 USUAL_PERIODS = (10, 50, 100)

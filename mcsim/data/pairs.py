@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from mcsim.arrays import origin
 from mcsim.data.samples import as_sample, with_readings
 from mcsim.errors import choice, fraction
-from mcsim.files.table import Reading
-from mcsim.statistics.estimate import plain
+from mcsim.files.reading import Reading, origin
+from mcsim.results.findings import plain
 
 _ENOUGH_FAILURES = 10
 

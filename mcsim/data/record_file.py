@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import with_origin
 from mcsim.data.extremes import annual_extremes, pause_seconds
 from mcsim.data.fitting import tail_for
 from mcsim.data.record_time import DAY, calendar_years, several_series, signs_of_several_series, with_last_year_closed
 from mcsim.errors import ModelError
-from mcsim.files.table import Column, File, LeftOut, Record, Table, bare_name, open_table, option
+from mcsim.files.reading import LeftOut, with_origin
+from mcsim.files.table import Column, File, Record, Table, bare_name, open_table, option
 
 _YEAR_NAME = re.compile(r".*(year|jahr|ann[eé]e|jaar).*|y+|yr|a[nñ]+o|[aå]r|rok|dat(e|um)")
 _STATION_NAME = re.compile(r".*(stat?ion|stazione|estaci|stn|site|gau?ge|buoy|pegel|location|sensor|wmo).*|id|ort")

@@ -11,8 +11,8 @@ import numpy as np
 
 from mcsim.arrays import refuse_masked
 from mcsim.errors import ModelError, brief
-from mcsim.files.table import Reading
-from mcsim.statistics.summary import printable
+from mcsim.files.reading import Reading
+from mcsim.terminal import printable
 
 
 def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.ndarray:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from mcsim.arrays import origin, refuse_masked
+from mcsim.arrays import refuse_masked
 from mcsim.data.likelihood import Peak
 from mcsim.data.samples import as_sample, with_readings
 from mcsim.errors import ModelError, at_most, brief, fraction, positive
-from mcsim.files.table import Reading
-from mcsim.statistics.estimate import plain
+from mcsim.files.reading import Reading, origin
+from mcsim.results.findings import plain
 
 MAX_TESTS = 100_000
 _SAME_LEVEL = 1e-3  # Stresses within about 0.2 % of each other are one level.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import with_origin
 from mcsim.errors import ModelError, brief, positive
+from mcsim.files.reading import with_origin
 from mcsim.files.table import Column, File, Table, bare_name, open_table
 
 _NAMES = {

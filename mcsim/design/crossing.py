@@ -18,7 +18,7 @@ from mcsim.arrays import Floats
 from mcsim.design.runs import Runs, Target, index_error
 from mcsim.errors import ModelError, located
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Estimate
+from mcsim.results.estimate import Estimate
 
 _FIRST_STEP = 0.15
 _MOST_EXPANSIONS, _MOST_NARROWINGS, _MOST_WINDOWS = 60, 40, 8

@@ -20,9 +20,9 @@ from mcsim.design.sizing import line_of
 from mcsim.errors import ModelError, brief, fraction, located, number, unknown
 from mcsim.expressions.graph import evaluate, inputs_of, symbol
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Estimate, finished
-from mcsim.statistics.summary import aligned
+from mcsim.results.estimate import Estimate, finished
 from mcsim.stream import PREPARATION, Stream
+from mcsim.terminal import aligned
 from mcsim.variables.correlation import as_correlations, restricted
 from mcsim.variables.distribution import NORMAL_GRID, NORMAL_WEIGHTS
 

@@ -12,8 +12,8 @@ from mcsim.design.results import Result
 from mcsim.design.runs import Runs
 from mcsim.errors import ModelError, brief, number
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Estimate
-from mcsim.statistics.summary import aligned
+from mcsim.results.estimate import Estimate
+from mcsim.terminal import aligned
 
 MAX_POINTS = 1000
 _MOST_NAMED = 4

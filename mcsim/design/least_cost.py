@@ -27,11 +27,11 @@ from mcsim.errors import ModelError, brief
 from mcsim.estimators import importance
 from mcsim.expressions.quantity import Quantity
 from mcsim.models.base import Model
+from mcsim.results.estimate import Estimate
 from mcsim.runner.budget import Budget
-from mcsim.statistics.estimate import Estimate
 from mcsim.statistics.intervals import reliability_index
-from mcsim.statistics.summary import aligned
 from mcsim.stream import SHARDS, Stream
+from mcsim.terminal import aligned
 
 MAX_PARAMETERS = 30
 _REACH = 1e3

@@ -159,6 +159,6 @@ def for_searching(model: Model) -> Model:
     """The model without its ties to data, whose uncertainty each run would otherwise work out."""
     if not any(law.from_data for law in model.joint.distributions.values()):
         return model
-    from mcsim.data.uncertainty import settled
+    from mcsim.simulation.data_uncertainty import settled
 
     return settled(model)

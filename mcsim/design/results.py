@@ -8,15 +8,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mcsim.design.runs import index_error
 from mcsim.errors import ModelError
-from mcsim.statistics.estimate import CUT_OFF, Estimate, plain
-from mcsim.statistics.summary import aligned, printable
-
-if TYPE_CHECKING:
-    from mcsim.files.table import Reading
+from mcsim.files.reading import Reading
+from mcsim.results.estimate import CUT_OFF, Estimate
+from mcsim.results.findings import plain
+from mcsim.terminal import aligned, printable
 
 #: In standard errors: a fresh run agrees within the first (999 times in 1,000), and refutes beyond the second.
 _AGREES, _REFUTES = 3.3, 5.5

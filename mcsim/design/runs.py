@@ -14,15 +14,15 @@ from scipy import special
 
 from mcsim.design.shared import on_shared_samples
 from mcsim.errors import ModelError, fraction, number
-from mcsim.estimators import APPROXIMATIONS
 from mcsim.estimators.weighted import NOT_THOROUGH
 from mcsim.heartbeat import Stopped, heartbeat
 from mcsim.models.base import Model
-from mcsim.outcome import unknown_estimate
+from mcsim.results.estimate import CUT_OFF, Estimate, finished
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
-from mcsim.runner.options import DEFAULT_TARGET_COV, Options
-from mcsim.simulation import simulate
-from mcsim.statistics.estimate import CUT_OFF, Estimate, Findings, finished
+from mcsim.runner.options import APPROXIMATIONS, DEFAULT_TARGET_COV, Options
+from mcsim.simulation.outcome import unknown_estimate
+from mcsim.simulation.simulate import simulate
 from mcsim.statistics.intervals import normal_quantile, reliability_index
 
 ROUGH_COV = 0.1

@@ -23,12 +23,12 @@ from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.weighted import LEAST_EFFECTIVE, NOT_THOROUGH, by_bound, mean_of_sums
 from mcsim.heartbeat import Stopped
 from mcsim.models.base import Model, block_size
-from mcsim.planning import plan
+from mcsim.results.estimate import Estimate
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Estimate
+from mcsim.simulation.planning import plan
 from mcsim.statistics.tally import Proportion, Tally, merge, weighted_sums
 from mcsim.stream import PREPARATION, Stream
 

@@ -11,8 +11,8 @@ from mcsim.design.parameters import Parameter, described, for_searching, paramet
 from mcsim.design.results import Result, distinct, style_for, verdict, verification_lines
 from mcsim.design.runs import Runs, Target
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Estimate
-from mcsim.statistics.summary import aligned
+from mcsim.results.estimate import Estimate
+from mcsim.terminal import aligned
 
 #: Without a range, a search goes this factor either side of the model's own value.
 REACH = 1e6

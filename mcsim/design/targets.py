@@ -20,9 +20,9 @@ from mcsim.design.sizing import line_of
 from mcsim.errors import ModelError, located, number, positive, whole
 from mcsim.expressions.quantity import Quantity
 from mcsim.models.base import Model
-from mcsim.statistics.estimate import Estimate
+from mcsim.results.estimate import Estimate
 from mcsim.statistics.intervals import normal_quantile
-from mcsim.statistics.summary import aligned
+from mcsim.terminal import aligned
 
 _FIRST_STEP = 0.1
 _MOST_PROBES, _MOST_WINDOWS = 60, 8

@@ -3,7 +3,7 @@
 An approximation, which draws no samples, returns its `Estimate` instead.
 """
 
-METHODS = {
+PLANNERS = {
     "auto": "mcsim.estimators.auto:plan",
     "crude": "mcsim.estimators.crude:plan",
     "importance": "mcsim.estimators.importance:plan",
@@ -15,4 +15,3 @@ METHODS = {
     "form": "mcsim.estimators.form:approximate",
     "sorm": "mcsim.estimators.form:approximate",
 }
-APPROXIMATIONS = ("form", "sorm")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pkgutil
 
 from mcsim.errors import ModelError
 from mcsim.estimators.cross_entropy import fit_proposal
@@ -13,10 +14,10 @@ from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.subset import subset_sampler
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import DEFAULT_TARGET_COV, Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Findings
 from mcsim.stream import PILOT, Stream
 
 # Nominal nanoseconds of crude sampling that are not worth a search, and not worth leaving whole histories for.
@@ -27,6 +28,12 @@ _ALWAYS_CRUDE_PF = 0.03
 _OPAQUE_PILOT, _LEAST_PILOT = 128, 1024
 # Crude sampling assumes nothing, so another method must be this many times quicker.
 _WORTHWHILE_GAIN = 3.0
+#: By name, so that a run imports only the kernels of its own kind of model.
+_PLANNERS_BY_FAMILY = {
+    "frame": "mcsim.estimators.large_frames:plan",
+    "first passage": "mcsim.estimators.first_passage.sampler:plan",
+    "fatigue history": "mcsim.estimators.severe_lives:plan",
+}
 
 
 def plan(model: Model, options: Options, budget: Budget) -> Sampler:
@@ -36,8 +43,14 @@ def plan(model: Model, options: Options, budget: Budget) -> Sampler:
     return sampler
 
 
+def own_sampler(model: Model, options: Options, budget: Budget) -> Sampler | None:
+    """The estimator for small probabilities that the model's structure allows, if any."""
+    planner = _PLANNERS_BY_FAMILY.get(model.family)
+    return None if planner is None else pkgutil.resolve_name(planner)(model, options, budget)
+
+
 def plan_conditional(model: Model, options: Options, budget: Budget) -> Sampler:
-    sampler = model.rare_sampler(options, budget)
+    sampler = own_sampler(model, options, budget)
     if sampler is None:
         raise ModelError(
             "the method 'conditional' needs a load history that allows it, and this model has none; use auto"
@@ -62,7 +75,7 @@ def _choose(model: Model, options: Options, budget: Budget) -> tuple[Sampler, st
     seen = f"{failures:,} of {samples:,} pilot samples failed"
     if failures >= min(_PILOT_FAILURES, samples / 16) and failures > enough_pf * samples:
         return crude, f"{seen}, so failure is common enough for it"
-    if (own := model.rare_sampler(options, budget)) is not None:
+    if (own := own_sampler(model, options, budget)) is not None:
         return own, f"only {seen}, and this model has a sampler of its own for rare failures"
     if model.dimension is None:
         return crude, "no other method applies to these histories"

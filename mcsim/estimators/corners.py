@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import DesignPoint
 from mcsim.estimators.proposal import Jumps, Proposal, orthonormal
 from mcsim.heartbeat import heartbeat
+from mcsim.statistics.design_points import DesignPoint
 from mcsim.stream import Stream
 
 _MOST_COMBINATIONS = 3000

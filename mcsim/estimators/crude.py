@@ -8,10 +8,10 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.models.base import Model
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Findings
 from mcsim.statistics.intervals import binomial_limits
 from mcsim.statistics.tally import Proportion, Tally, counted
 from mcsim.stream import Stream

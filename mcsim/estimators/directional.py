@@ -15,10 +15,10 @@ from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
 from mcsim.expressions.graph import symbol
 from mcsim.expressions.program import Program
 from mcsim.models.base import Model
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Findings
 from mcsim.stream import Stream
 from mcsim.variables.common import Gamma
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim.arrays import Floats
-from mcsim.design_points import gradients, near_origin, own_margins, search
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import linear_form
 from mcsim.expressions.switches import Switch
+from mcsim.statistics.design_points import gradients, near_origin, own_margins, search
 
 #: Sets of events by their numbers, a row each, filled up with -1.
 Sets = NDArray[np.intp]

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import FARTHEST, DesignPoint, near_origin, own_margins, probes_around, search
 from mcsim.estimators.chains import CHAIN_LENGTH, Descent, descend
 from mcsim.estimators.corners import all_corners, corners
 from mcsim.estimators.hidden import HiddenSearch
@@ -24,6 +23,7 @@ from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent
 from mcsim.estimators.proposal import Proposal
 from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
+from mcsim.statistics.design_points import FARTHEST, DesignPoint, near_origin, own_margins, probes_around, search
 
 _MOST_DESIGN_POINTS, _MOST_CORNERS = 2048, 256
 _BRANCHES_TOGETHER, _POINTS_AT_ONCE = 64, 1024

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import DesignPoint, search
 from mcsim.errors import ModelError
 from mcsim.estimators import importance
 from mcsim.estimators.exploration import PLANE_SLACK, Exploration, explore, leaders, pulled_in
@@ -22,11 +21,13 @@ from mcsim.models.base import Model
 from mcsim.models.limit_state import LimitState
 from mcsim.models.mode_bounds import Planes
 from mcsim.pacing import paced
+from mcsim.results.estimate import Estimate
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
-from mcsim.statistics.estimate import Estimate, Findings
-from mcsim.statistics.summary import aligned
+from mcsim.statistics.design_points import DesignPoint, search
+from mcsim.terminal import aligned
 from mcsim.variables.common import Normal
 
 _CURVATURE_STEP = 0.02

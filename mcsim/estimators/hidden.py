@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import DesignPoint, near_origin, search_each
 from mcsim.estimators.events import Event, Events, Sets, events_of
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.proposal import Band, Jumps, Proposal, orthonormal
 from mcsim.estimators.scans import FEWEST_LEVELS, dips, dips_on_diagonals
 from mcsim.expressions.switches import switches_of
+from mcsim.statistics.design_points import DesignPoint, near_origin, search_each
 
 #: Regions this much farther than the nearest, in squared distance, are under 1e-5 of it.
 _IRRELEVANT = 24.0

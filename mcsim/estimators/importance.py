@@ -14,10 +14,10 @@ from mcsim.estimators.pilot import HANDLING_COST, Pilot
 from mcsim.estimators.proposal import Proposal
 from mcsim.estimators.weighted import WeightedSampler
 from mcsim.models.base import Model, block_size
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import Tally, merge
 from mcsim.stream import Stream
 

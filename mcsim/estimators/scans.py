@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim.arrays import Floats
-from mcsim.design_points import gradients
 from mcsim.estimators.pilot import Pilot
 from mcsim.estimators.proposal import Proposal
+from mcsim.statistics.design_points import gradients
 
 _REACH = 7.0
 FEWEST_LEVELS, _MOST_LEVELS = 32, 2048

@@ -16,8 +16,9 @@ from mcsim.expressions.graph import Expr, evaluate, inputs_of, symbol
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.pacing import paced
-from mcsim.statistics.estimate import Estimate, Findings
-from mcsim.statistics.summary import aligned
+from mcsim.results.estimate import Estimate
+from mcsim.results.findings import Findings
+from mcsim.terminal import aligned
 from mcsim.variables.common import Exponential, Normal
 from mcsim.variables.distribution import NORMAL_GRID, Distribution, moments_on_grid
 from mcsim.variables.family import Family

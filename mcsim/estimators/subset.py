@@ -17,10 +17,10 @@ from mcsim.estimators.pilot import HANDLING_COST, Pilot, Spent, undefined_as_fai
 from mcsim.estimators.weighted import ReplicatedSampler, replicate_size
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
+from mcsim.results.findings import Findings
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Findings
 from mcsim.stream import Stream
 
 

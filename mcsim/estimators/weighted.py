@@ -11,8 +11,8 @@ from scipy import special
 
 from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError
+from mcsim.results.findings import Findings
 from mcsim.runner.sampler import Sampler
-from mcsim.statistics.estimate import Findings
 from mcsim.statistics.intervals import normal_quantile
 from mcsim.statistics.tally import FAILED_POINTS, Proportion, Tally, kept_points, merge, weighted_sums
 from mcsim.stream import Stream

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import Floats, with_origin
+from mcsim.arrays import Floats
 from mcsim.errors import ModelError, brief, positive
+from mcsim.files.reading import with_origin
 from mcsim.files.table import Column, File, Record, Table, bare_name, open_table, option
 
 _MOST_CLASSES = 2000

@@ -5,26 +5,22 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
-from mcsim.arrays import Flags, Floats, origin, refuse_masked
+from mcsim.arrays import Flags, Floats, refuse_masked
 from mcsim.blas import one_blas_thread
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.graph import Expr, as_expr
 from mcsim.expressions.quantity import graphs_within
-from mcsim.statistics.estimate import Findings
+from mcsim.files.reading import origin
+from mcsim.results.findings import Findings
+from mcsim.statistics.design_points import DesignPoint
 from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, kept_points, merge
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
 from mcsim.variables.joint import Joint
-
-if TYPE_CHECKING:
-    from mcsim.design_points import DesignPoint
-    from mcsim.runner.budget import Budget
-    from mcsim.runner.options import Options
-    from mcsim.runner.sampler import Sampler
 
 _BLOCK_NUMBERS = 1 << 16
 _WITHIN_A_LIFE = ("t", "a", "damage")
@@ -62,6 +58,8 @@ class Model(ABC):
     #: Defaults for the options of `simulate`, from a model file's [run] table.
     run: Mapping[str, Any] = field(default_factory=dict)
 
+    #: Which estimator of its own `auto` may use; see `estimators/auto.py`.
+    family = ""
     #: How many times the model's `shortcut` has been refined. No field, since the user does not give it.
     fineness = 0
     #: Whether the `graphs` show how their terms combine into failure, and not just what goes into an analysis.
@@ -209,10 +207,6 @@ class Model(ABC):
     def _failures_in(self, u: Floats, failed: Flags, keep: bool) -> Tally:
         points = {FAILED_POINTS: kept_points(self.shown_rows(u), failed)} if keep else {}
         return {"failures": int(np.count_nonzero(failed)), **points}
-
-    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
-        """The model's own estimator for small probabilities, if its structure allows one."""
-        return None
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -17,11 +17,10 @@ from mcsim.expressions.graph import Expr, maximum, minimum
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.expressions.size import MAX_NODES, limited_nodes
-from mcsim.files.keys import Section
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
 from mcsim.pacing import paced
-from mcsim.statistics.estimate import Bound, Findings, Mode
+from mcsim.results.findings import Bound, Findings, Mode
 from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, rate_of_modes, weighted_sums
 from mcsim.stream import Stream
 from mcsim.variables.correlation import Correlations
@@ -235,14 +234,3 @@ def _sorted(margins: Sequence[Expr]) -> list[Expr]:
                     pair = items[i], items[i + distance]
                     items[i], items[i + distance] = minimum(*pair), maximum(*pair)
     return items
-
-
-def from_table(document: Section, **common: Any) -> LimitState:
-    table = document.section("limit_state")
-    table.allow("g", "modes", "fail_count")
-    if ("g" in table) == ("modes" in table):
-        raise table.error("give either g or a table of modes")
-    g = dict(table.section("modes")) if "modes" in table else table["g"]
-    if isinstance(g, dict) and "g" in table:
-        raise table.error("g must be an expression; put named margins under [limit_state.modes]")
-    return LimitState(g, fail_count=table.get("fail_count", 1), **common)

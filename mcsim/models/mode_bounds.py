@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import DesignPoint, nearest_of_each_branch
 from mcsim.expressions.graph import Expr, walk
 from mcsim.expressions.simplify import linear_form
+from mcsim.results.findings import Bound
 from mcsim.statistics.bounds import count_bounds, ditlevsen_bounds, pair_probabilities, simple_bounds
-from mcsim.statistics.estimate import Bound
+from mcsim.statistics.design_points import DesignPoint, nearest_of_each_branch
 from mcsim.variables.joint import Joint
 
 #: Each search evaluates all the modes that are searched with it, so they go in small batches.

@@ -19,7 +19,7 @@ from matplotlib.ticker import Formatter, LogFormatter
 
 from mcsim.arrays import Floats
 from mcsim.report.lettering import add_fonts, axes_of, keep_literal, shortened
-from mcsim.report.markup import Html
+from mcsim.results.markup import Html
 
 BLUE, RED, GREEN, ORANGE, PURPLE, GREY = "#1f5fa8", "#c2352b", "#1b8a6b", "#d98a00", "#8556a5", "#70777f"
 PALE_BLUE, PALE_GREY = "#c9dcf1", "#c3c8ce"

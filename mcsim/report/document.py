@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 from mcsim import __version__
 from mcsim.errors import ModelError, brief
 from mcsim.files.atomic import save_text
-from mcsim.report import tables
 from mcsim.report.figures import pictures, require_matplotlib
-from mcsim.report.markup import Html, aside, joined, tag, visible, warning_box
 from mcsim.report.subject import Subject
 from mcsim.report.summaries import summary_part, variable_facts
+from mcsim.results import tables
+from mcsim.results.markup import Html, aside, joined, tag, visible, warning_box
 
 if TYPE_CHECKING:
     from mcsim.report.canvas import Picture

@@ -16,7 +16,7 @@ from mcsim.data.counted import Counted
 from mcsim.report import canvas
 from mcsim.report.canvas import BLUE, GREY, ORANGE, PALE_BLUE, RED, Picture
 from mcsim.report.subject import Subject
-from mcsim.report.tables import level
+from mcsim.results.tables import level
 
 _MOST_FITS, _MOST_POINTS = 12, 400
 #: Fewer values make no histogram, and do not set the scale of a picture.
@@ -68,7 +68,7 @@ def _fit(fit: Any, name: str, panel: FigureBase) -> None:
 
 def _variable(variable: Any, name: str, panel: FigureBase) -> None:
     from mcsim.data.predictive import Predictive
-    from mcsim.files.distributions import DISTRIBUTIONS
+    from mcsim.variables.by_name import DISTRIBUTIONS
 
     left, right = panel.subplots(1, 2)
     scores = _scores(variable.sample.size)

@@ -18,8 +18,8 @@ from mcsim.report import canvas
 from mcsim.report.canvas import BLUE, GREEN, GREY, PALE_GREY, RED, Picture
 from mcsim.report.lettering import shortened
 from mcsim.report.subject import Subject
-from mcsim.report.tables import percent
-from mcsim.statistics.estimate import plain
+from mcsim.results.findings import plain
+from mcsim.results.tables import percent
 
 _MOST_DRAWN, _MOST_LABELS, _FEW_NODES = 6, 40, 8
 _LEAST_SHARE = 0.01

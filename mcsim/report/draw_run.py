@@ -14,8 +14,9 @@ from mcsim.report import canvas
 from mcsim.report.canvas import BLUE, GREEN, ORANGE, PALE_GREY, PURPLE, RED, Picture
 from mcsim.report.lettering import shortened
 from mcsim.report.subject import Subject
-from mcsim.report.tables import level, percent
-from mcsim.statistics.estimate import Bound, Estimate
+from mcsim.results.estimate import Estimate
+from mcsim.results.findings import Bound
+from mcsim.results.tables import level, percent
 
 _MOST_BARS, _NAME_WIDTH = 10, 44
 #: A bound within this factor of the last interval is brought into view.

@@ -12,7 +12,7 @@ from matplotlib.figure import FigureBase
 from mcsim.report import canvas
 from mcsim.report.canvas import BLUE, GREY, Picture
 from mcsim.report.subject import Subject
-from mcsim.report.tables import level
+from mcsim.results.tables import level
 
 _MOST_MARKED = 40
 

@@ -15,8 +15,8 @@ from mcsim.report import canvas
 from mcsim.report.canvas import BLUE, GREEN, ORANGE, RED, Picture
 from mcsim.report.lettering import shortened
 from mcsim.report.subject import Subject
-from mcsim.report.tables import level
-from mcsim.statistics.estimate import Estimate
+from mcsim.results.estimate import Estimate
+from mcsim.results.tables import level
 
 _COLOURS = (BLUE, ORANGE, GREEN)
 _MOST_PROCESSES, _PATH_POINTS = 4, 1500

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.text import Text
 
-from mcsim.report.markup import visible
+from mcsim.results.markup import visible
 
 
 def _breadth(text: str) -> float:

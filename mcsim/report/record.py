@@ -17,9 +17,9 @@ import numpy as np
 
 from mcsim.errors import brief
 from mcsim.expressions.graph import evaluate, inputs_of, symbol
-from mcsim.report.markup import Html, aside, download, facts, joined, listing, table, tag
 from mcsim.report.subject import Subject
-from mcsim.statistics.estimate import Estimate
+from mcsim.results.estimate import Estimate
+from mcsim.results.markup import Html, aside, download, facts, joined, listing, table, tag
 from mcsim.variables.distribution import NORMAL_GRID, moments_on_grid
 
 _MOST_VARIABLES, _MOST_VALUES, _DEEPEST, _LINE = 60, 200, 8, 100
@@ -146,7 +146,7 @@ def record_part(subject: Subject) -> Html:
 
 
 def _current_versions() -> Mapping[str, str]:
-    from mcsim.outcome import versions
+    from mcsim.simulation.outcome import versions
 
     return versions()
 

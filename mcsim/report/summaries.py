@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from mcsim.report import tables
-from mcsim.report.markup import Html, aside, facts, joined, listing, table, tag, warning_box
 from mcsim.report.subject import Subject
-from mcsim.report.tables import level, shown, span
-from mcsim.statistics.summary import headline
+from mcsim.results import tables
+from mcsim.results.markup import Html, aside, facts, joined, listing, table, tag, warning_box
+from mcsim.results.summary import headline
+from mcsim.results.tables import level, shown, span
 
 _STATUSES = {
     "max_samples": "stopped by the limit on samples",

@@ -22,10 +22,10 @@ from mcsim.expressions.black_box import values_at
 from mcsim.expressions.graph import symbol
 from mcsim.expressions.parse import look_up
 from mcsim.expressions.trace import Call, names_in
-from mcsim.files.saved import tally_from_json, tally_to_json
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
-from mcsim.models.fingerprint import digest
+from mcsim.results.saved import tally_from_json, tally_to_json
+from mcsim.runner.fingerprint import digest
 from mcsim.stream import PREPARATION, Stream
 
 # Points are taken in lots, until the time or the room for them is used.

@@ -17,10 +17,11 @@ from numba.core import event
 
 from mcsim.errors import ModelError
 from mcsim.heartbeat import Stopped, listening
+from mcsim.results.estimate import Estimate
+from mcsim.results.findings import Findings
 from mcsim.runner.ctrl_c import CtrlC
 from mcsim.runner.options import Options
 from mcsim.runner.progress import ProgressBar
-from mcsim.statistics.estimate import Estimate, Findings
 
 _GRACE_SECONDS, _GRACE_SHARE = 3.0, 0.05
 _Result = TypeVar("_Result")

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import ModelError, brief, located
-from mcsim.estimators import APPROXIMATIONS
 from mcsim.files.atomic import replace_file
 from mcsim.files.lock import exclusive_use
-from mcsim.files.saved import checkpoint_text, digest_of, read_checkpoint, tally_from_json, tally_to_json
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
-from mcsim.models.fingerprint import fingerprint
+from mcsim.results.estimate import Estimate
+from mcsim.results.findings import Findings
+from mcsim.results.saved import checkpoint_text, digest_of, read_checkpoint, tally_from_json, tally_to_json
 from mcsim.runner.behaviour import Behaviour
 from mcsim.runner.budget import Budget
+from mcsim.runner.fingerprint import fingerprint
 from mcsim.runner.loop import Run, State
-from mcsim.runner.options import Options
+from mcsim.runner.options import APPROXIMATIONS, Options
 from mcsim.runner.sampler import Sampler, Shard
 from mcsim.runner.workers import run_shard
-from mcsim.statistics.estimate import Estimate, Findings
 from mcsim.statistics.tally import FAILED_POINTS, Tally
 from mcsim.stream import SHARDS, Stream
 

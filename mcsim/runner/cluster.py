@@ -1,4 +1,4 @@
-"""A Dask cluster as joblib's backend."""
+"""A Dask cluster as joblib's backend, and the loss of any kind of worker."""
 
 from __future__ import annotations
 
@@ -10,6 +10,10 @@ from contextlib import contextmanager, suppress
 from mcsim.errors import ModelError, brief
 
 _CONNECT_SECONDS, _CLOSE_SECONDS = 10, 2
+
+
+class WorkersLost(Exception):
+    """The run cannot go on. The text is the cause."""
 
 
 @contextmanager

@@ -21,8 +21,8 @@ from typing import Any
 
 from mcsim.errors import ModelError
 from mcsim.heartbeat import heartbeat
+from mcsim.runner.cluster import WorkersLost
 from mcsim.runner.sampler import Shard
-from mcsim.runner.workers import WorkersLost
 
 _POLL_SECONDS, _WAKE_SECONDS, _SETTLE_SECONDS = 0.25, 0.1, 2
 # The waits for a first worker, for the successor of the last one, and for a scheduler that is silent.

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from mcsim.errors import ModelError
 from mcsim.heartbeat import heartbeat
 from mcsim.runner.budget import Budget
+from mcsim.runner.cluster import WorkersLost
 from mcsim.runner.sampler import Sampler, Shard
-from mcsim.runner.workers import WorkersLost, tallies
+from mcsim.runner.workers import tallies
 from mcsim.statistics.tally import Tally, merge
 
 # Nominal nanoseconds of work after which a run without limits gives up on seeing a failure.

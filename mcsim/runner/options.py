@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcsim.errors import ModelError, choice, fraction, positive, unknown, whole
-from mcsim.estimators import APPROXIMATIONS, METHODS
 from mcsim.statistics.intervals import INTERVAL_METHODS
 
+#: The methods that draw no samples, and all of them.
+APPROXIMATIONS = ("form", "sorm")
+METHODS = ("auto", "crude", "importance", "subset", "directional", "sobol", "lhs", "conditional", *APPROXIMATIONS)
 DEFAULT_TARGET_COV = 0.01
 #: Time limits for a run that was given no limit at all, and for one that was given only a target.
 DEFAULT_SECONDS, TARGET_ONLY_SECONDS = 60.0, 600.0

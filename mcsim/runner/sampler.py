@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 
 from mcsim.arrays import Floats
 from mcsim.models.base import Model
+from mcsim.results.findings import Findings
 from mcsim.runner.options import Options
-from mcsim.statistics.estimate import Findings
 from mcsim.statistics.tally import Proportion, Tally
 from mcsim.stream import Stream
 

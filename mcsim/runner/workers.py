@@ -19,6 +19,7 @@ from mcsim import __version__
 from mcsim.blas import one_blas_thread
 from mcsim.errors import ModelError, at_most
 from mcsim.heartbeat import Stopped, heartbeat, listening
+from mcsim.runner.cluster import WorkersLost
 from mcsim.runner.sampler import Sampler, Shard
 from mcsim.statistics.tally import Tally
 from mcsim.stream import SHARDS, Stream
@@ -30,10 +31,6 @@ _QUEUED_PER_WORKER = 2
 _MOST_THREADS, _MOST_PROCESSES, _MOST_JOBS_A_CORE = 1024, 64, 4
 
 _Outcome = tuple[Shard, Tally | ModelError]
-
-
-class WorkersLost(Exception):
-    """The run cannot go on. The text is the cause."""
 
 
 def run_shard(sampler: Sampler, shard: Shard) -> _Outcome:

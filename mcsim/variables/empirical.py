@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mcsim.arrays import Floats, origin, refuse_masked, with_origin
+from mcsim.arrays import Floats, refuse_masked
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.graph import Expr, as_expr, where
 from mcsim.expressions.quantity import Scope
 from mcsim.expressions.tables import SetUpFunction, Table
+from mcsim.files.reading import origin, with_origin
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law
 

@@ -9,7 +9,7 @@ import pytest
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.models.fingerprint import fingerprint
+from mcsim.runner.fingerprint import fingerprint
 
 LOADS = np.random.default_rng(1).gumbel(10, 2, 30).round(2)
 YEARS = 1990 + np.arange(30)

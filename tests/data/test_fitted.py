@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import mcsim
 from mcsim.data.families import FAMILIES, scipy_law
-from mcsim.data.uncertainty import extremes_on_sphere, settled
+from mcsim.simulation.data_uncertainty import extremes_on_sphere, settled
 from support import assert_near
 
 TESTS = [31.2, 28.4, 33.9, 30.1, 29.5, 35.0]

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import mcsim
 from mcsim.data.families import FAMILIES, scipy_law
 from mcsim.data.lmoments import FROM_LMOMENTS
-from mcsim.files.distributions import DISTRIBUTIONS
+from mcsim.variables.by_name import DISTRIBUTIONS
 from support import DATA
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data files are absent")

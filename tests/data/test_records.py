@@ -9,7 +9,7 @@ from scipy import stats
 
 import mcsim
 from mcsim.cli.main import main
-from mcsim.data import annual_minima
+from mcsim.data.extremes import annual_minima
 
 DAYS = np.arange("2001-01-01", "2021-01-01", dtype="datetime64[D]")
 SECONDS = DAYS.astype("datetime64[s]")

@@ -1,4 +1,4 @@
-"""A life's path as points in order, with its peaks at their true heights. See `mcsim.models.processes.history`."""
+"""A life's path as points in order, with its peaks at their true heights. See `mcsim.processes.history`."""
 
 import math
 

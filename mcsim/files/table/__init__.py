@@ -3,13 +3,13 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mcsim.arrays import with_origin
 from mcsim.errors import ModelError, located, unknown, whole
+from mcsim.files.reading import LeftOut, Reading, with_origin
 from mcsim.files.table.dates import is_newest_first, part_of, time_columns, to_times
 from mcsim.files.table.formats import open_source
 from mcsim.files.table.gather import ANOTHER_TABLE, Gathering, Source
@@ -21,43 +21,6 @@ from mcsim.heartbeat import heartbeat
 
 File = str | os.PathLike[str]
 Column = str | int
-
-
-@dataclass(frozen=True)
-class LeftOut:
-    """`count` rows, from `first_row` to `last_row`, that were not taken as data."""
-
-    reason: str
-    first_row: int
-    last_row: int
-    count: int
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What was read. Rows are numbered as an editor shows them, and a column with no name by its number from 1."""
-
-    file: str
-    sheet: str | None
-    columns: tuple[str, ...]
-    first_row: int
-    last_row: int
-    count: int
-    time_columns: tuple[str, ...] = ()
-    reversed: bool = False
-    left_out: tuple[LeftOut, ...] = ()
-
-    def __str__(self) -> str:
-        text = f"Read {self.count:,} values of {', '.join(map(repr, self.columns))} from {self.file}"
-        text += f"{f', sheet {self.sheet!r}' if self.sheet else ''}, rows {self.first_row} to {self.last_row}"
-        text += f", timed by {', '.join(map(repr, self.time_columns))}" if self.time_columns else ""
-        text += ", in reverse since the newest come first" if self.reversed else ""
-        starts = [f"{run.count:,} rows from {run.first_row} to" if run.count > 1 else "row" for run in self.left_out]
-        runs = [f"{start} {run.last_row} ({run.reason})" for start, run in zip(starts, self.left_out, strict=True)]
-        return text + (f"; left out {', '.join(runs)}." if runs else ".")
-
-    def to_dict(self) -> dict[str, Any]:
-        return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(self).items()}
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, as_expr, evaluate, inputs_of, linear
 from mcsim.models.exceedance.lives import TIME_BINS, Lives
-from mcsim.models.processes import History
-from mcsim.models.processes.base import TIME
-from mcsim.models.processes.structure import dependents
-from mcsim.statistics.estimate import Findings
+from mcsim.processes import History
+from mcsim.processes.base import TIME
+from mcsim.processes.structure import dependents
+from mcsim.results.findings import Findings
 from mcsim.statistics.tally import Proportion, Rate, Tally, binned_sums, weighted_sums
 from mcsim.stream import PREPARATION, Stream
 from mcsim_kernels.histories import layout

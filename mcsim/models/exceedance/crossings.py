@@ -28,10 +28,10 @@ from mcsim.models.exceedance.instants import (
 )
 from mcsim.models.exceedance.switches import switches_of
 from mcsim.models.exceedance.timeline import EMPTY, Timeline, from_rest
-from mcsim.models.processes import History
-from mcsim.models.processes.base import TIME
-from mcsim.models.processes.structure import curvature
-from mcsim.statistics.estimate import Bound
+from mcsim.processes import History
+from mcsim.processes.base import TIME
+from mcsim.processes.structure import curvature
+from mcsim.results.findings import Bound
 
 _FAR = 12.0
 _SCAN, _FINE_SCAN = np.linspace(-_FAR, _FAR, 25), np.linspace(-_FAR, _FAR, 481)

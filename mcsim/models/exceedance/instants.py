@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import search
 from mcsim.expressions.graph import Expr, apply, as_expr, clip, inputs_of, maximum, substitute, symbol, where
 from mcsim.expressions.program import Program
 from mcsim.models.exceedance.timeline import Timeline, from_rest
-from mcsim.models.processes import Blocks, History, Pulses, Record
-from mcsim.models.processes.base import DRAW, TIME, Source
-from mcsim.statistics.estimate import Bound
+from mcsim.processes import Blocks, History, Pulses, Record
+from mcsim.processes.base import DRAW, TIME, Source
+from mcsim.results.findings import Bound
+from mcsim.statistics.design_points import search
 from mcsim_kernels.histories import layout
 
 _NODES, _MOST_INPUTS, _MOST_INSTANTS = 1 << 14, 60, 512

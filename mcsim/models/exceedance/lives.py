@@ -11,9 +11,9 @@ from mcsim.arrays import Floats, aligned_zeros
 from mcsim.expressions.graph import Expr, inputs_of, substitute, symbol
 from mcsim.expressions.program import Program
 from mcsim.heartbeat import heartbeat
-from mcsim.models.processes import History
-from mcsim.models.processes.base import DRAW, TIME
-from mcsim.models.processes.structure import curvature, hoisted
+from mcsim.processes import History
+from mcsim.processes.base import DRAW, TIME
+from mcsim.processes.structure import curvature, hoisted
 from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.lockstep import search_in_step

@@ -6,29 +6,23 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, whole
 from mcsim.expressions.quantity import Quantity
-from mcsim.files.keys import Section
 from mcsim.models.base import Model
 from mcsim.models.exceedance.course import Course
 from mcsim.models.exceedance.crossings import crossing_checks
 from mcsim.models.exceedance.instants import instant_checks
 from mcsim.models.exceedance.lives import Lives, sample_path
-from mcsim.models.processes import History, Process, Record, processes_from_table
-from mcsim.statistics.estimate import Bound, Findings
+from mcsim.processes import History, Process, Record
+from mcsim.results.findings import Bound, Findings
 from mcsim.statistics.tally import Rate, Tally, merge
 from mcsim.stream import AFTERWARDS, Stream
 from mcsim.variables.correlation import Correlations
-
-if TYPE_CHECKING:
-    from mcsim.runner.budget import Budget
-    from mcsim.runner.options import Options
-    from mcsim.runner.sampler import Sampler
 
 MAX_PATHS = 100
 # Interpolating a Gaussian process lowers pf by up to this fraction, times the square of the barrier in standard
@@ -48,6 +42,8 @@ class Exceedance(Model):
     processes: Mapping[str, Process]
     duration: Quantity
     paths: int = 0
+
+    family = "first passage"
 
     def __init__(
         self,
@@ -115,11 +111,6 @@ class Exceedance(Model):
             tally = merge(tally, self.course.tally(u, least, first) | self._failures_in(u, least <= 0, keep_failures))
         return tally
 
-    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
-        from mcsim.models.exceedance.rare.sampler import plan
-
-        return plan(self, options, budget)
-
     def sample_paths(self, count: int = 1, *, seed: int = 0, points: int = 4000) -> list[dict[str, Any]]:
         """Some lives, each a dict of "t", "g", "processes" and "variables", the last two by name.
 
@@ -158,10 +149,3 @@ def _path_count(name: str, count: int) -> int:
     if whole(name, count, least=0) > MAX_PATHS:
         raise ModelError(f"{name} must be at most {MAX_PATHS}, not {count}")
     return int(count)
-
-
-def from_table(document: Section, **common: Any) -> Exceedance:
-    table = document.section("exceedance")
-    table.allow("g", "duration", "paths")
-    g, duration, processes = table.need("g"), table.need("duration"), processes_from_table(document)
-    return Exceedance(g, processes=processes, duration=duration, paths=table.get("paths", 0), **common)

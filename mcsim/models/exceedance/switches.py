@@ -26,9 +26,9 @@ from mcsim.expressions.graph import (
 )
 from mcsim.expressions.simplify import share_equal_nodes
 from mcsim.expressions.switches import SIGMOIDS
-from mcsim.models.processes import History
-from mcsim.models.processes.base import DRAW, TIME
-from mcsim.models.processes.structure import dependents
+from mcsim.processes import History
+from mcsim.processes.base import DRAW, TIME
+from mcsim.processes.structure import dependents
 from mcsim.variables.joint import Joint
 
 _COMPARISONS = ("less", "less_equal", "equal")

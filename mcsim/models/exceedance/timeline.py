@@ -14,9 +14,9 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, as_expr, inputs_of, linear, where
 from mcsim.heartbeat import heartbeat
-from mcsim.models.processes import History, Oscillator, Record
-from mcsim.models.processes.base import DRAW, TIME
-from mcsim.models.processes.structure import STEPPED, SpecialTime, dependents, special_times
+from mcsim.processes import History, Oscillator, Record
+from mcsim.processes.base import DRAW, TIME
+from mcsim.processes.structure import STEPPED, SpecialTime, dependents, special_times
 
 _FEWEST_BINS, _MOST_BINS, _SMALLEST_BIN = 64, 2048, 1e-8
 _MOST_TIMES, _MOST_LAPS, _MOST_SMOOTH_LAPS, _PARTS = 200, 1 << 17, 256, 8

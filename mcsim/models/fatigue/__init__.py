@@ -1,5 +1,1 @@
-"""Fatigue: cycle counting, S-N damage and crack growth. Each name is imported on first use."""
-
-import lazy_loader
-
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+"""Fatigue: cycle counting, S-N damage and crack growth."""

@@ -1,38 +1,30 @@
-"""What S-N damage and crack growth share: their loads, their peaks, and how lives are sampled."""
+"""What S-N damage and crack growth share: how their lives are sampled."""
 
 from __future__ import annotations
 
 import copy
-from abc import abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 from mcsim.arrays import Flags, Floats
-from mcsim.errors import ModelError, brief, located, positive, unknown, whole
-from mcsim.expressions.graph import Expr
-from mcsim.expressions.quantity import Quantity, to_constant, to_graph
+from mcsim.errors import ModelError, positive, whole
+from mcsim.expressions.formulas import as_numbers
+from mcsim.expressions.quantity import to_constant, to_graph
 from mcsim.heartbeat import heartbeat
 from mcsim.models.base import Model
-from mcsim.models.fatigue.curves import SCATTER_INPUT, MeanStressRule
-from mcsim.models.fatigue.graphs import ZERO, as_numbers, at_medians, listed, positive_quantity
-from mcsim.models.fatigue.lives import Course, FormulaLives, Lives, Outcomes
-from mcsim.models.fatigue.loads import Load, range_load, written_blocks
-from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, with_compiled_levels
-from mcsim.models.fatigue.power_law import PowerLaw
+from mcsim.models.fatigue.curves import SCATTER_INPUT
+from mcsim.models.fatigue.detail import Detail
+from mcsim.models.fatigue.lives import FormulaLives, Lives, Outcomes
+from mcsim.models.fatigue.loads import range_load, written_blocks
+from mcsim.models.fatigue.overload import PEAK_INPUT
 from mcsim.models.fatigue.results import life_findings, tally_failures, tally_lives
 from mcsim.models.fatigue.spectra import MOST_BLOCKS
 from mcsim.models.fatigue.sums import SUM_INPUT
-from mcsim.statistics.estimate import Findings
+from mcsim.results.findings import Findings
 from mcsim.statistics.tally import Rate, Tally, merge, weighted_sums
 from mcsim.stream import Stream
-from mcsim.variables.law import Law
-from mcsim.variables.scipy_law import as_distribution, is_distribution
-
-if TYPE_CHECKING:
-    from mcsim.runner.budget import Budget
-    from mcsim.runner.options import Options
-    from mcsim.runner.sampler import Sampler
+from mcsim.variables.scipy_law import is_distribution
 
 _BLOCK_NUMBERS = 1 << 16
 # A program of more instructions is not refined: the next would take many seconds to build.
@@ -43,74 +35,8 @@ _ROW_NAMES = {SCATTER_INPUT: "S-N scatter", SUM_INPUT: "damage sum", PEAK_INPUT:
 
 
 @dataclass(eq=False, kw_only=True)
-class LifeModel(Model):
-    """A detail that wears out under `ranges` with their `cycles`, or under a `stress` made of `processes`."""
-
-    ranges: Any = None
-    cycles: Quantity | Sequence[Quantity] | None = None
-    mean: Quantity | Sequence[Quantity] | None = None
-    stress: Quantity | None = None
-    processes: Mapping[str, Any] = field(default_factory=dict)
-    duration: Quantity | None = None
-    repeats: Quantity | None = None
-    route: str | None = None
-    peak: Any = None
-    peaks: Quantity | None = None
-    details: int = 1
-    independent: Sequence[str] = ()
-
-    #: The rate of damage or of growth, which a subclass sets before it calls `_prepare`.
-    law = PowerLaw(())
-    mean_stress = MeanStressRule()
-    #: Whether the law applies to the level of the stress for a time, and not to the range of a cycle.
-    by_level = False
-    #: Whether the sum of the law is a damage, which the result can show.
-    sums_damage = False
-
-    @property
-    @abstractmethod
-    def has_strength(self) -> bool:
-        """Whether a peak can break the detail."""
-
-    @property
-    def needs_steps(self) -> bool:
-        """Whether the life has no closed form."""
-        return False
-
-    @property
-    def order_matters(self) -> bool:
-        """Whether the same cycles do more in one order than in another, as to a crack with a threshold."""
-        return not (self.sums_damage or self.law.is_straight)
-
-    @property
-    def log_initial_scale(self) -> Expr:
-        """ln of what turns a stress range into the law's argument, at the start."""
-        return ZERO
-
-    @property
-    @abstractmethod
-    def steps(self) -> int:
-        """In how many steps a `course` is followed at this fineness."""
-
-    @abstractmethod
-    def course(self, load: Load, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> Course:
-        """The life under the load, and a `peak` that recurs throughout.
-
-        What has no closed form is integrated in `steps`. Random peaks do not end the course; for them, and if it is
-        `traced`, it holds times and tracks too.
-        """
-
-    @abstractmethod
-    def capacity(self) -> Expr | None:
-        """The sum of the law over the cycles at which the detail fails; None if no single sum decides."""
-
-    @abstractmethod
-    def strength_nodes(self, steps: int) -> tuple[Sequence[Expr], Sequence[Expr]]:
-        """Rising fractions of the capacity, from 0 to 1, and the strength when so much is used."""
-
-    def own_findings(self, largest: float, damage: float) -> Findings:
-        """What the kind of model adds to the result, given a typical life's largest range and its sum of the law."""
-        return Findings()
+class LifeModel(Detail):
+    """A detail with the way of finding its `lives` that suits its load."""
 
     def _prepare(self) -> None:
         self.details = whole("details", self.details)
@@ -118,7 +44,6 @@ class LifeModel(Model):
             raise ModelError("give the load either as ranges with cycles, or as stress with duration or repeats")
         self._refuse_unused()
         heartbeat("preparing the sum of damage")
-        #: The design life, and its unit.
         self.end, self.unit = self._time_axis()
         self.lives: Lives
         self._unused: list[str] = []
@@ -127,6 +52,7 @@ class LifeModel(Model):
         else:
             from mcsim.models.fatigue.histories import history_lives
 
+            self.family = "fatigue history"
             self.lives, self._unused = history_lives(self)
 
     def _refuse_unused(self) -> None:
@@ -161,48 +87,6 @@ class LifeModel(Model):
         if counts and all(count.is_constant for count in counts):
             return sum(count.value for count in counts), name
         return 1.0, "design lives"
-
-    def overloads(self, load: Load) -> Expr | Peaks | None:
-        """What the strength must bear: one peak that recurs, or random peaks."""
-        if not self.has_strength:
-            return None
-        scope, peak = self.joint.scope, load.peak
-        if is_distribution(self.peak):
-            with located("peak"):
-                peak = with_compiled_levels(as_distribution(self.peak).law(scope))
-        elif self.peak is not None:
-            return to_graph("peak", self.peak, scope)
-        if peak is None:
-            advice = "" if self.stress is not None else ", or mean, the stress about which the ranges swing"
-            raise ModelError(f"peak is missing: give the highest stress or its distribution{advice}")
-        if not isinstance(peak, Law):
-            return peak
-        if self.peak is None and load.draws is not None:
-            return Peaks(peak, load.draws)
-        if self.peaks is None:
-            raise ModelError("peaks is missing: say how many times in the life a peak is drawn")
-        count = positive_quantity("peaks", self.peaks, scope)
-        if at_medians(count) < 1:
-            raise ModelError(f"peaks must be at least 1, not {at_medians(count):g}")
-        return Peaks(peak, count)
-
-    def own_rows(self, inputs: Sequence[str]) -> list[int]:
-        """The rows of u that each detail draws for itself."""
-        if self.details == 1:
-            return []
-        names = self.joint.names
-        for name in (chosen := listed("independent", self.independent) if self.independent != () else []):
-            if not isinstance(name, str) or name not in names:
-                raise ModelError(f"independent: {unknown('random variable', name, names)}")
-        rows = [row for row, name in enumerate(names) if name in chosen]
-        if self.joint.factor is not None:
-            for row, column in zip(*self.joint.factor.nonzero(), strict=True):
-                if (row in rows) != (column in rows):
-                    raise ModelError(f"independent: list both or none of the correlated {names[row]}, {names[column]}")
-        rows += [inputs.index(SCATTER_INPUT)] if SCATTER_INPUT in inputs else []
-        if not rows:
-            raise ModelError(f"independent is missing: list the variables of {brief(names)} that differ among details")
-        return rows
 
     @property
     def dimension(self) -> int | None:
@@ -285,9 +169,6 @@ class LifeModel(Model):
             tally = merge(tally, part | self._failures_in(u, outcomes.margin <= 0, keep_failures))
         return tally
 
-    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
-        return self.lives.rare_sampler(options, budget)
-
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         warnings = tuple(f"the process {name} is not used in stress" for name in self._unused)
-        return life_findings(self, tally, rate) + Findings(warnings=warnings)
+        return life_findings(self, self.lives, tally, rate) + Findings(warnings=warnings)

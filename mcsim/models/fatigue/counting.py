@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim.arrays import Floats, origin, refuse_masked
+from mcsim.arrays import Floats, refuse_masked
 from mcsim.errors import ModelError, brief, choice, positive
+from mcsim.files.reading import Reading, origin
 from mcsim_kernels.fatigue.rainflow import WORK_SIZE, count_cycles
 
 if TYPE_CHECKING:
-    from mcsim.files.table import Reading
     from mcsim.models.fatigue.curves import SNCurve
 
 RESIDUE_RULES = {"half": "residue as half cycles", "repeat": "residue closed by repeating the history"}

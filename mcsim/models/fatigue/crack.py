@@ -13,23 +13,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.errors import ModelError, located
-from mcsim.expressions.graph import (
-    Expr,
-    Operand,
-    clip,
-    evaluate,
-    inputs_of,
-    maximum,
-    minimum,
-    substitute,
-    symbol,
-    where,
-)
-from mcsim.expressions.quantity import Quantity, Scope, to_graph
-from mcsim.files.keys import Section
-from mcsim.models.fatigue.base import LifeModel
-from mcsim.models.fatigue.curves import read_slopes
-from mcsim.models.fatigue.graphs import (
+from mcsim.expressions.formulas import (
     ONE,
     TINY,
     ZERO,
@@ -47,8 +31,26 @@ from mcsim.models.fatigue.graphs import (
     switches,
     total,
 )
-from mcsim.models.fatigue.lives import LONGEST_LOG, MARGIN_SCALE, NEVER, Course, pace, scattered
-from mcsim.models.fatigue.loads import Load
+from mcsim.expressions.graph import (
+    Expr,
+    Operand,
+    as_expr,
+    clip,
+    evaluate,
+    inputs_of,
+    maximum,
+    minimum,
+    substitute,
+    symbol,
+    where,
+)
+from mcsim.expressions.quantity import Quantity, Scope, to_graph
+from mcsim.files.keys import Section
+from mcsim.models.fatigue.base import LifeModel
+from mcsim.models.fatigue.curves import read_slopes
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import LifeCourse
+from mcsim.models.fatigue.lives import LONGEST_LOG, MARGIN_SCALE, NEVER, pace, scattered
 from mcsim.models.fatigue.overload import Peaks
 from mcsim.models.fatigue.power_law import NO_THRESHOLD, PowerLaw
 from mcsim.variables.scipy_law import is_distribution
@@ -59,6 +61,8 @@ _GAUSS = [((point + 1) / 2, weight / 2) for point, weight in zip(*np.polynomial.
 _FRACTURE_SCAN, _MOST_DIPS, _HALVINGS = 16, 8, 16
 _FEWEST_STEPS, _CAPACITY_STEPS = 8, 64
 _LOG_ROOT_PI = math.log(math.pi) / 2
+# A crack without a critical depth is followed until ln a has grown by this much, and its K some 3,000 times.
+_ENDLESS_GROWTH = 16.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -184,6 +188,17 @@ class CrackGrowth(LifeModel):
         """The sum of c S^m that takes the crack to each node, where the law is straight."""
         return self._times(lambda log_k: self.law.slopes[0] * log_k, nodes)
 
+    def growth_tables(self, steps: int) -> tuple[list[Expr], list[Expr], list[Expr]]:
+        """The damage is the part of ln(critical / initial) that has grown."""
+        start, end = self._log_initial, self._log_critical
+        span = as_expr(_ENDLESS_GROWTH) if end is None else maximum(end - start, 1e-100)
+        damages = [as_expr(step / steps) for step in range(steps + 1)]
+        depths = [start + damage * span for damage in damages]
+        intensities = [self._log_intensity(depth) for depth in depths]
+        strengths = [] if self._log_toughness is None else [exp(self._log_toughness - each) for each in intensities]
+        log_span = log_of(span)
+        return damages, strengths, [*intensities, *(-depth - log_span for depth in depths)]
+
     def strength_nodes(self, steps: int) -> tuple[list[Expr], list[Expr]]:
         assert self._log_critical is not None
         nodes = self._nodes(maximum(self._log_critical - self._log_initial, 1e-100), steps)
@@ -221,7 +236,7 @@ class CrackGrowth(LifeModel):
         return best
 
     def _path(
-        self, load: Load, log_growth: Callable[[Expr], Expr], span: Expr, slowest: Expr, steps: int
+        self, load: CyclicLoad, log_growth: Callable[[Expr], Expr], span: Expr, slowest: Expr, steps: int
     ) -> list[Expr]:
         """Nodes that suit the load: closer where growth sets in steeply, and at each jump in its rate."""
         if self.law.is_straight:
@@ -239,7 +254,7 @@ class CrackGrowth(LifeModel):
 
         return inserted(nodes, [slowest, *map(crossing, levels)])
 
-    def _excess(self, load: Load, nodes: Sequence[Expr], times: Sequence[Expr]) -> Expr:
+    def _excess(self, load: CyclicLoad, nodes: Sequence[Expr], times: Sequence[Expr]) -> Expr:
         """The sum's scatter: its law at the initial depth, and the variance of each depth for the time spent there."""
         law = self.law
         excess = load.excess(law, self.log_initial_scale, self.fineness)
@@ -253,7 +268,7 @@ class CrackGrowth(LifeModel):
         summed = total((end - start) * variance(low + 0.5 * (high - low)) for (low, high), (start, end) in steps)
         return excess * (summed / maximum(times[-1], TINY) / variance(ZERO)) ** 0.5
 
-    def course(self, load: Load, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> Course:
+    def course(self, load: CyclicLoad, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> LifeCourse:
         law, traced = self.law, traced or isinstance(peak, Peaks)
         log_final, overloaded = self._log_final(peak if isinstance(peak, Expr) else None)
         span = maximum(log_final - self._log_initial, 1e-30)
@@ -279,10 +294,10 @@ class CrackGrowth(LifeModel):
         excess = self._excess(load, nodes, times)
         log_life = scattered(log_mean_life, excess)
         if not traced:
-            return Course([log_life], log_life, gap, overloaded, first)
+            return LifeCourse([log_life], log_life, gap, overloaded, first)
         times = [where(x > arrest, NEVER, time / pace(excess)) for x, time in zip(nodes, times, strict=True)]
         tracks = self._tracks([minimum(x, arrest) for x in nodes])
-        return Course([log_life], log_life, gap, overloaded, first, times, tracks)
+        return LifeCourse([log_life], log_life, gap, overloaded, first, times, tracks)
 
 
 def _paris_law(paris: Any, scope: Scope) -> PowerLaw:

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from mcsim.arrays import Flags, Floats
 from mcsim.errors import ModelError, at_most, brief, choice, unknown
+from mcsim.expressions.formulas import ZERO, at_medians, listed, log_of, positive_quantity, size_quantity
 from mcsim.expressions.graph import Expr, as_expr, evaluate, maximum, symbol, where
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, required, to_graph
 from mcsim.files.keys import Section
-from mcsim.models.fatigue.graphs import ZERO, at_medians, listed, log_of, positive_quantity, size_quantity
 from mcsim.models.fatigue.power_law import FEWER_POINTS, MAX_PIECES, NO_THRESHOLD, PowerLaw
 from mcsim.variables.empirical import finite_vector
 from mcsim_kernels.fatigue.lives import LEAST_RESERVE

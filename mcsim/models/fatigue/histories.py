@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from mcsim.errors import ModelError, brief, choice, located
+from mcsim.expressions.formulas import at_medians
 from mcsim.expressions.graph import Expr, inputs_of
 from mcsim.expressions.quantity import to_graph
-from mcsim.models.fatigue.graphs import at_medians
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.lives import Lives
 from mcsim.models.fatigue.long_lives import LongLives, points_per_time, stationary_form
 from mcsim.models.fatigue.records import fixed_lives
 from mcsim.models.fatigue.simulated import SimulatedLives
 from mcsim.models.fatigue.spectral import spectral_findings
 from mcsim.models.fatigue.surveys import points_of, stress_history
-from mcsim.models.processes import Process, Record
-from mcsim.models.processes.base import TIME, Source
-from mcsim.models.processes.history import history_scope
-from mcsim.statistics.estimate import Findings
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
+from mcsim.processes import Process, Record
+from mcsim.processes.base import TIME, Source
+from mcsim.processes.history import history_scope
+from mcsim.results.findings import Findings
 
 #: Lives of up to this many points are simulated whole, and none of more than the second number unless asked for.
 SHORT_LIFE, LONGEST_LIFE = 1e5, 1e8
@@ -30,7 +27,7 @@ SHORT_LIFE, LONGEST_LIFE = 1e5, 1e8
 _TOLERATED_ERROR, _AFFORDABLE, _BARELY_AFFORDABLE = 0.02, 3e5, 1e7
 
 
-def history_lives(model: LifeModel) -> tuple[Lives, list[str]]:
+def history_lives(model: Detail) -> tuple[Lives, list[str]]:
     """The lives under the model's `stress`, and the processes that it leaves unused."""
     assert model.stress is not None
     route = choice("route", "auto" if model.route is None else model.route, ("auto", "histories", "moments"))
@@ -60,7 +57,7 @@ def history_lives(model: LifeModel) -> tuple[Lives, list[str]]:
 
 
 def _random_lives(
-    model: LifeModel, stress: Expr, used: Mapping[str, Process], sources: Mapping[str, Source], route: str
+    model: Detail, stress: Expr, used: Mapping[str, Process], sources: Mapping[str, Source], route: str
 ) -> Lives:
     extra = spectral_findings(model, stress, used, sources) + _roughness(model, sources)
     points = model.end * sum(map(points_per_time, sources.values()))
@@ -88,7 +85,7 @@ def _random_lives(
     return simulated
 
 
-def _roughness(model: LifeModel, sources: Mapping[str, Source]) -> Findings:
+def _roughness(model: Detail, sources: Mapping[str, Source]) -> Findings:
     rough = [name for name, source in sources.items() if source.volatility is not None]
     if not rough or model.by_level:
         return Findings()

@@ -5,33 +5,27 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import nearest_of_each_branch
+from mcsim.expressions.formulas import Point, at_medians, exp, is_zero, log_of
 from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, minimum, where
 from mcsim.expressions.program import Program
 from mcsim.expressions.simplify import linear_form
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.fleet import Fleet
-from mcsim.models.fatigue.graphs import Point, at_medians, exp, is_zero, log_of
-from mcsim.models.fatigue.loads import Load
 from mcsim.models.fatigue.overload import Peaks
-from mcsim.statistics.estimate import Bound, Findings
+from mcsim.results.findings import Bound, Findings
+from mcsim.statistics.design_points import nearest_of_each_branch
 from mcsim.statistics.tally import Rate, Tally
 from mcsim.stream import AFTERWARDS, Stream
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
-    from mcsim.runner.budget import Budget
-    from mcsim.runner.options import Options
-    from mcsim.runner.sampler import Sampler
-    from mcsim.variables.joint import Joint
+from mcsim.variables.joint import Joint
 
 #: Lives are cut off at exp(+-this) design lives, to stay within floating point.
 LONGEST_LOG = 150.0
@@ -61,23 +55,6 @@ class Outcomes(NamedTuple):
     overloaded: Floats | None = None
     #: The chance that the peak would have broken the undamaged detail too.
     intact_share: Floats | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Course:
-    """A life as graphs. Times are fractions of the design life."""
-
-    #: Of each way to fail in the course of time. These and `log_life` are for the load as `Load.lifted` gives it.
-    margins: Sequence[Expr]
-    log_life: Expr
-    #: By how much the load falls short of the threshold, where it does so most. If positive, the life is endless.
-    log_gap: Expr
-    overloaded: Expr
-    #: Margins that are negative if the first loading breaks the detail.
-    first: Sequence[Expr]
-    #: Rising times, and quantities at those times, such as "residual_strength".
-    times: Sequence[Expr] = ()
-    tracks: Mapping[str, Sequence[Expr]] = field(default_factory=dict)
 
 
 def pace(excess: Expr) -> Expr:
@@ -149,14 +126,11 @@ class Lives(ABC):
         """As `Model.fixed_errors`."""
         return {}
 
-    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
-        return None
-
 
 class FormulaLives(Lives):
     """Lives that are one graph of a fixed number of normal numbers."""
 
-    def __init__(self, model: LifeModel, load: Load, extra: Findings | None = None) -> None:
+    def __init__(self, model: Detail, load: CyclicLoad, extra: Findings | None = None) -> None:
         self._model, self._load, self._extra, self.error = model, load, extra or Findings(), load.error
         self._peaks = model.overloads(load)
         if load.shapes(model.law, model.log_initial_scale) > 1:
@@ -209,7 +183,7 @@ class FormulaLives(Lives):
             return {}
         return dict(zip(inputs, np.clip(min(found, key=lambda u: u @ u), -6, 6), strict=True))
 
-    def _build(self, load: Load) -> tuple[list[Expr], list[Expr]]:
+    def _build(self, load: CyclicLoad) -> tuple[list[Expr], list[Expr]]:
         """The margins of the ways to fail, and the graphs of `Outcomes` as far as the model has them."""
         course = self._model.course(load, self._peaks, self._model.steps)
         gap = MARGIN_SCALE * course.log_gap

@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, at_most, located
-from mcsim.expressions.graph import Expr, as_expr, maximum, minimum, symbol, walk, where
-from mcsim.expressions.quantity import Scope, to_graph
-from mcsim.models.fatigue.curves import MeanStressRule
-from mcsim.models.fatigue.graphs import (
+from mcsim.expressions.formulas import (
     MEDIANS,
     ONE,
     ZERO,
     Affine,
     Point,
     as_numbers,
-    at_medians,
-    exp,
     is_list,
     is_positive,
     is_zero,
@@ -31,8 +25,12 @@ from mcsim.models.fatigue.graphs import (
     log_size,
     positive_quantity,
     size_quantity,
-    value_at,
 )
+from mcsim.expressions.graph import Expr, as_expr, maximum, symbol, walk
+from mcsim.expressions.quantity import Scope, to_graph
+from mcsim.models.fatigue.curves import MeanStressRule
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.overload import with_compiled_levels
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.range_laws import law_spectrum
@@ -45,13 +43,9 @@ from mcsim.models.fatigue.spectra import (
     condensed,
     scaled_spectrum,
 )
-from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, shape_directions, tabulated_excess
 from mcsim.pacing import paced
 from mcsim.variables.law import Law
 from mcsim.variables.scipy_law import as_distribution, is_distribution
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
 
 #: The most blocks that are numbers, and the most that are read as expressions.
 MAX_BLOCKS, MAX_WRITTEN_BLOCKS = 5_000_000, 200_000
@@ -59,96 +53,8 @@ _GIVEN = "The cycles are given, so their sum is exact."
 _MIXED = " The blocks are taken as mixed evenly through the life."
 # Up to this many random ranges are drawn one by one, unless each takes a search, as in a random mixture.
 _MOST_DRAWN, _MOST_NODES_A_DRAW = 100, 300
-# Beyond this cov or this skewness a sum is too far from its fitted law to start a run with that.
-_WIDE, _LOPSIDED = 0.05, 0.5
 # Cycles are merged into at most this many classes at first, and then into ever more.
 _CLASSES = 500
-NO_GAP = as_expr(-math.inf)
-
-
-@dataclass(frozen=True, eq=False)
-class Load:
-    spectrum: Spectrum
-    #: The route that the result names, and a line that explains it.
-    route: str
-    note: str
-    #: The highest stress, or the law of each cycle's peak; None if the load does not tell.
-    peak: Expr | Law | None = None
-    #: The number of cycles, if they are independent draws.
-    draws: Expr | None = None
-    #: For a process: the damage sum's second and third cumulants, over the sums of damage^2 and damage^3.
-    cumulants: tuple[float, float] | None = None
-    #: Whether the cycles are independent, and their number follows Poisson's law.
-    poisson: bool = False
-    #: Where in u the law of a sum of independent cycles must be most exact.
-    anchor: Point = field(default_factory=dict)
-    #: The relative standard error of a mean damage that was itself simulated.
-    error: float = 0.0
-    warnings: tuple[str, ...] = ()
-    #: What the load only approximates, such as "the classes of cycles". Its maker honours the model's `fineness`.
-    shortcut: str | None = None
-
-    @property
-    def is_independent(self) -> bool:
-        """Whether the damage is a sum of independent terms, whose law can be found exactly."""
-        return self.draws is not None or self.poisson
-
-    @property
-    def scatters(self) -> bool:
-        """Whether the damage sum is still random once the variables are drawn."""
-        return self.is_independent or self.cumulants is not None
-
-    def log_gap(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
-        """By how much the largest range falls short of the law's threshold; -inf if it cannot."""
-        gap = law.starts[0] - log_scale - self.spectrum.log_largest - 1e-12 if law.has_threshold else NO_GAP
-        return NO_GAP if gap.is_constant and gap.value <= 0 else gap
-
-    def lifted(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
-        """The scale, raised a little past the threshold if it falls short: an endless life would not guide a search."""
-        gap = self.log_gap(law, log_scale)
-        return log_scale + where(gap > 0, gap + 0.02, 0.0)
-
-    def moments(self, law: PowerLaw, log_scale: Expr = ZERO) -> Moments:
-        """Of the damage sum over the life, given the variables."""
-        first, second, third = (self.spectrum.log_sum(law.power(order), log_scale) for order in (1, 2, 3))
-        # Over the mean's square and cube. The caps act only where next to no damage is to be expected.
-        squares, cubes = exp(minimum(second - 2 * first, 100.0)), exp(minimum(third - 3 * first, 200.0))
-        if self.draws is None:
-            factors = self.cumulants or (1.0, 1.0)
-            return Moments(factors[0] * squares, factors[1] * cubes)
-        share = ONE / maximum(self.draws, 1.0)
-        return Moments(squares - share, cubes - 3 * squares * share + 2 * share * share)
-
-    def cov_and_skew(self, law: PowerLaw, log_scale: Expr = ZERO) -> tuple[Expr, Expr]:
-        return self.moments(law, log_scale).cov_and_skew
-
-    def shapes(self, law: PowerLaw, log_scale: Expr) -> int:
-        """In how many ways the variables change the law of a sum of independent cycles."""
-        return len(shape_directions(self.moments(law, log_scale), self.anchor)) if self.is_independent else 0
-
-    def excess(self, law: PowerLaw, log_scale: Expr, fineness: int) -> Expr:
-        """By what fraction the life's damage exceeds its mean."""
-        if not self.scatters:
-            return ZERO
-
-        def exact(point: Point, normals: Floats) -> Floats:
-            ranges, counts = self.spectrum.typical(point)
-            terms = law.median_rates(ranges * value_at(exp(log_scale), point), point)
-            if (
-                self.draws is not None
-                and (harmless := value_at(self.draws, point) - counts.sum()) > 1e-5 * counts.sum()
-            ):
-                terms, counts = np.append(terms, 0.0), np.append(counts, harmless)
-            return exact_excess(terms, counts, normals, poisson=self.poisson)
-
-        moments = self.moments(law, log_scale)
-        cov, skew = map(at_medians, moments.cov_and_skew)
-        level = fineness if cov > _WIDE or skew > _LOPSIDED else fineness - 1
-        if self.is_independent and level >= 0:
-            excess = tabulated_excess(moments, exact, self.anchor, level)
-        else:
-            excess = fitted_excess(moments)
-        return where(self.log_gap(law, log_scale) > 0, 0.0, excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +71,7 @@ class _Drawn(Blocks):
         return ()
 
 
-def range_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, *, ordered: bool) -> Load:
+def range_load(model: Detail, law: PowerLaw, rule: MeanStressRule, *, ordered: bool) -> CyclicLoad:
     """The load of `ranges` and `cycles`. `ordered` says that it matters when each cycle comes."""
     scope = model.joint.scope
     if model.cycles is None:
@@ -186,7 +92,7 @@ def range_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, *, ordered
     corrected = [size * rule.factor(mean) for size, _, mean in paced(blocks)]
     spectrum = block_spectrum(corrected, [count for _, count, _ in blocks], log_of(repeats), law, model.fineness)
     peak = None if model.mean is None else maximum(*(mean + abs(size) / 2 for size, _, mean in blocks))
-    return Load(spectrum, "blocks", _GIVEN + _MIXED if len(blocks) > 1 else _GIVEN, peak)
+    return CyclicLoad(spectrum, "blocks", _GIVEN + _MIXED if len(blocks) > 1 else _GIVEN, peak)
 
 
 def written_blocks(name: str, blocks: Any) -> Iterator[Any]:
@@ -196,7 +102,7 @@ def written_blocks(name: str, blocks: Any) -> Iterator[Any]:
     return paced(entries)
 
 
-def _histogram_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, repeats: Expr) -> Load | None:
+def _histogram_load(model: Detail, law: PowerLaw, rule: MeanStressRule, repeats: Expr) -> CyclicLoad | None:
     """Many blocks of valid numbers, taken as arrays; None for any others."""
     ranges, counts = as_numbers(model.ranges), as_numbers(model.cycles)
     if ranges is None or counts is None or not len(ranges) == len(counts) > MOST_BLOCKS:
@@ -210,7 +116,7 @@ def _histogram_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, repea
         return None
     spectrum = scaled_spectrum(rule.corrected_values(ranges, means), counts, ZERO, log_of(repeats), law, model.fineness)
     peak = None if model.mean is None else as_expr((means + ranges / 2)[counts > 0].max())
-    return Load(spectrum, "blocks", _GIVEN + _MIXED, peak)
+    return CyclicLoad(spectrum, "blocks", _GIVEN + _MIXED, peak)
 
 
 def _means(mean: Any, blocks: int, scope: Scope) -> list[Expr]:
@@ -220,7 +126,7 @@ def _means(mean: Any, blocks: int, scope: Scope) -> list[Expr]:
     return means if is_list(mean) else means * blocks
 
 
-def _drawn_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, repeats: Expr, ordered: bool) -> Load:
+def _drawn_load(model: Detail, law: PowerLaw, rule: MeanStressRule, repeats: Expr, ordered: bool) -> CyclicLoad:
     scope = model.joint.scope
     cycles = positive_quantity("cycles", model.cycles, scope) * repeats  # type: ignore[arg-type]
     mean = _means(model.mean, 1, scope)[0]
@@ -233,12 +139,14 @@ def _drawn_load(model: LifeModel, law: PowerLaw, rule: MeanStressRule, repeats: 
         if few and not ordered and len(walk([ranges.from_normal(symbol("v"))])) < _MOST_NODES_A_DRAW:
             drawn = [log_of(ranges.from_normal(symbol(f"u[cycle {k + 1}]"))) for k in range(int(cycles.value))]
             note = "Each range is drawn, so the sum is exact; its course in time is taken as even."
-            return Load(_Drawn([s + log_scale for s in drawn], [ZERO] * len(drawn), spectrum), "drawn", note)
+            return CyclicLoad(_Drawn([s + log_scale for s in drawn], [ZERO] * len(drawn), spectrum), "drawn", note)
     peak = None
     if model.mean is not None and ordered:
         ranges = with_compiled_levels(ranges)
         peak = Law(lambda v: mean + ranges.from_normal(v) / 2, lambda x: ranges.to_normal(2 * (x - mean)))
-    return Load(spectrum, "moments", "The sum over independent ranges is drawn whole, from its own law.", peak, cycles)
+    return CyclicLoad(
+        spectrum, "moments", "The sum over independent ranges is drawn whole, from its own law.", peak, cycles
+    )
 
 
 def counted_spectrum(

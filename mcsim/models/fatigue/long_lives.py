@@ -5,30 +5,28 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design_points import gradients, search
+from mcsim.expressions.formulas import ZERO, Affine, at_medians, exp, log_of, split_affine
 from mcsim.expressions.graph import Expr, evaluate, inputs_of, substitute, symbol
 from mcsim.models.fatigue.counting import Cycles
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.fleet import Fleet
-from mcsim.models.fatigue.graphs import ZERO, Affine, at_medians, exp, log_of, split_affine
 from mcsim.models.fatigue.lives import FormulaLives
-from mcsim.models.fatigue.loads import Load
 from mcsim.models.fatigue.sums import SUM_INPUT
 from mcsim.models.fatigue.surveys import Classes, joined, shortcut_of, spectrum_of, stress_history, windows
-from mcsim.models.processes import History, Process, Record
-from mcsim.models.processes.base import DRAW, TIME, Source
-from mcsim.statistics.estimate import Findings
+from mcsim.processes import History, Process, Record
+from mcsim.processes.base import DRAW, TIME, Source
+from mcsim.results.findings import Findings
+from mcsim.statistics.design_points import gradients, search
 from mcsim.statistics.tally import Rate, Tally
 from mcsim_kernels.histories.layout import SHOTS, SPIKES
 from mcsim_kernels.histories.shots import KNOT_COLUMNS
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
 
 #: The points of the long history, by the processes' own steps; an event costs about as much as this many.
 PILOT_POINTS, _EVENT_COST = 6e7, 2.0
@@ -63,7 +61,7 @@ def points_per_time(source: Source) -> float:
 
 
 def stationary_form(
-    model: LifeModel, stress: Expr, processes: Mapping[str, Process], sources: Mapping[str, Source]
+    model: Detail, stress: Expr, processes: Mapping[str, Process], sources: Mapping[str, Source]
 ) -> Stationary | str:
     """The form that the route needs, or the reason why there is none."""
     laws = [law for source in sources.values() for law in source.laws]
@@ -97,7 +95,7 @@ def stationary_form(
     return Stationary(form, log_pace, processes, duration, pulses)
 
 
-def _is_random(model: LifeModel, name: str, process: Process, duration: float) -> bool:
+def _is_random(model: Detail, name: str, process: Process, duration: float) -> bool:
     history = History(name, {name: process}, model.joint, duration, name="stress")
     graphs = [*history.sources[name].laws, *history.parameters[name]]
     return not inputs_of(*graphs).isdisjoint(model.joint.inputs)
@@ -137,12 +135,12 @@ class LongLives(FormulaLives):
 
     route = "moments"
 
-    def __init__(self, model: LifeModel, form: Stationary, extra: Findings) -> None:
+    def __init__(self, model: Detail, form: Stationary, extra: Findings) -> None:
         self.expected_error = self._tail_error = 0.0
         if form.pulses is not None:
             spectrum, merged = spectrum_of(model, form.pulses, form.stress, ZERO)
             note = f"Each pulse is a cycle, and the sum over their Poisson number is drawn from its own law.{merged}"
-            super().__init__(model, Load(spectrum, "moments", note, poisson=True), extra)
+            super().__init__(model, CyclicLoad(spectrum, "moments", note, poisson=True), extra)
             return
         history = stress_history(model, form.stress.core, form.processes, form.duration)
         load, variance_error = _counted_load(model, form, history)
@@ -187,12 +185,12 @@ class LongLives(FormulaLives):
         return errors | {"the law of the damage sum": self._tail_error} if self._tail_error > 1e-4 else errors
 
 
-def _rates(model: LifeModel, sizes: Floats) -> Floats:
+def _rates(model: Detail, sizes: Floats) -> Floats:
     """The damage of cycles of these ranges, or of a unit of time at these levels, at the medians and at the start."""
     return model.law.median_rates(sizes * at_medians(exp(model.log_initial_scale)))
 
 
-def _single_events(model: LifeModel, stress: Affine, history: History) -> tuple[Floats, Floats]:
+def _single_events(model: Detail, stress: Affine, history: History) -> tuple[Floats, Floats]:
     """The numbers of events to be expected in a life, and the damage that each would do alone, in rising order."""
     sources, offset, scale = history.sources, at_medians(stress.offset), at_medians(stress.scale)
     usual = {name: _drawn(each.laws[0], 0.0) if each.laws else at_medians(each.mean) for name, each in sources.items()}
@@ -215,7 +213,7 @@ def _single_events(model: LifeModel, stress: Affine, history: History) -> tuple[
     return np.concatenate(numbers)[order], np.nan_to_num(np.concatenate(harms)[order], posinf=1e100)
 
 
-def _counted_load(model: LifeModel, form: Stationary, history: History) -> tuple[Load, float]:
+def _counted_load(model: Detail, form: Stationary, history: History) -> tuple[CyclicLoad, float]:
     """The load, and the relative standard error of the variance of its sum."""
     offset, scale, m = at_medians(form.stress.offset), at_medians(form.stress.scale), at_medians(model.law.slopes[-1])
 
@@ -243,7 +241,7 @@ def _counted_load(model: LifeModel, form: Stationary, history: History) -> tuple
         f"from the moments that it gave.{merged}"
     )
     warnings = () if settled else ("the load has a long memory, so the scatter of the damage sum is understated",)
-    load = Load(spectrum, "moments", note, cumulants=(cluster, cluster**2), error=float(error), warnings=warnings)
+    load = CyclicLoad(spectrum, "moments", note, cumulants=(cluster, cluster**2), error=float(error), warnings=warnings)
     variance_error = float(np.std(rest**2) * math.sqrt(len(rest)) / (rest @ rest or 1.0))
     return dataclasses.replace(load, shortcut=shortcut_of(model, history)), variance_error
 

@@ -12,6 +12,18 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, located
+from mcsim.expressions.formulas import (
+    ONE,
+    ZERO,
+    at_medians,
+    exp,
+    first_root,
+    inserted,
+    is_positive,
+    log_of,
+    positive_quantity,
+    switches,
+)
 from mcsim.expressions.graph import (
     Expr,
     Operand,
@@ -27,23 +39,12 @@ from mcsim.expressions.quantity import Quantity, positive_graph, to_graph
 from mcsim.files.keys import Section
 from mcsim.models.fatigue.base import LifeModel
 from mcsim.models.fatigue.curves import SNCurve, as_curve, mean_stress_rule
-from mcsim.models.fatigue.graphs import (
-    ONE,
-    ZERO,
-    at_medians,
-    exp,
-    first_root,
-    inserted,
-    is_positive,
-    log_of,
-    positive_quantity,
-    switches,
-)
-from mcsim.models.fatigue.lives import LONGEST_LOG, MARGIN_SCALE, NEVER, Course, pace, scattered
-from mcsim.models.fatigue.loads import Load
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import LifeCourse
+from mcsim.models.fatigue.lives import LONGEST_LOG, MARGIN_SCALE, NEVER, pace, scattered
 from mcsim.models.fatigue.overload import Peaks
 from mcsim.models.fatigue.power_law import PowerLaw
-from mcsim.statistics.estimate import Findings
+from mcsim.results.findings import Findings
 
 #: The name by which `strength` refers to the damage sum over the critical damage.
 DAMAGE = "damage"
@@ -151,7 +152,7 @@ class Fatigue(LifeModel):
         last = damages[-1]
         return damages + [1 - (1 - last) * (1 - share) for share in _graded(_FEWEST_STEPS)[1:]]
 
-    def course(self, load: Load, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> Course:
+    def course(self, load: CyclicLoad, peak: Expr | Peaks | None, steps: int, *, traced: bool = False) -> LifeCourse:
         gap, excess = load.log_gap(self.law), load.excess(self.law, ZERO, self.fineness)
         log_mean_life = log_of(self._critical) - load.spectrum.log_sum(self.law, load.lifted(self.law))
         even_life = exp(clip(log_mean_life, -LONGEST_LOG, LONGEST_LOG)) / pace(excess)
@@ -171,9 +172,9 @@ class Fatigue(LifeModel):
         elif traced and self.has_strength:
             damages, strengths = self.strength_nodes(steps, last)
         else:
-            return Course(margins, log_life, gap, overloaded, first)
+            return LifeCourse(margins, log_life, gap, overloaded, first)
         times = [damage * life for damage in damages]
-        return Course(margins, log_life, gap, overloaded, first, times, {"residual_strength": strengths})
+        return LifeCourse(margins, log_life, gap, overloaded, first, times, {"residual_strength": strengths})
 
     def own_findings(self, largest: float, damage: float) -> Findings:
         if self.by_level:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcsim.expressions.formulas import TINY, ZERO, broken_line, exp, growth, log_of
 from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, symbol, walk, where
 from mcsim.expressions.tables import SetUpFunction, Table, tabulated
-from mcsim.models.fatigue.graphs import TINY, ZERO, broken_line, exp, growth, log_of
 from mcsim.models.fatigue.range_laws import atoms
 from mcsim.variables.law import Law
 

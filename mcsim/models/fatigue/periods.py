@@ -11,7 +11,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, as_expr, evaluate, linear, rebuild, replace_nodes, substitute, walk
-from mcsim.models.processes.base import TIME
+from mcsim.processes.base import TIME
 from mcsim.variables.joint import Joint
 
 # The change of its argument after which a function repeats. A floor has then risen by 1.

@@ -10,9 +10,9 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import at_most
+from mcsim.expressions.formulas import MEDIANS, ONE, TINY, ZERO, Point, value_at
 from mcsim.expressions.graph import Expr, Operand, as_expr, maximum, minimum, where
 from mcsim.heartbeat import heartbeat
-from mcsim.models.fatigue.graphs import MEDIANS, ONE, TINY, ZERO, Point, value_at
 
 NO_THRESHOLD = as_expr(-math.inf)
 #: The most pieces of a law, and the most terms in a sum that has one for each piece and each range.

@@ -11,10 +11,7 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
-from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, maximum, minimum, symbol
-from mcsim.expressions.quantity import Scope, required, to_graph
-from mcsim.heartbeat import heartbeat
-from mcsim.models.fatigue.graphs import (
+from mcsim.expressions.formulas import (
     MEDIANS,
     ONE,
     TINY,
@@ -27,6 +24,9 @@ from mcsim.models.fatigue.graphs import (
     total,
     value_at,
 )
+from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, maximum, minimum, symbol
+from mcsim.expressions.quantity import Scope, required, to_graph
+from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.spectra import Combined, Scaled, Spectrum, scaled_spectrum, slopes_suit_tables
 from mcsim.variables.distribution import Distribution

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,18 +10,16 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
+from mcsim.expressions.formulas import ONE, ZERO, Affine, is_positive, is_zero, log_of, log_size, split_affine
 from mcsim.expressions.graph import Expr, inputs_of, symbol
 from mcsim.expressions.program import Program
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.fleet import MOST_NORMALS, Fleet
-from mcsim.models.fatigue.graphs import ONE, ZERO, Affine, is_positive, is_zero, log_of, log_size, split_affine
 from mcsim.models.fatigue.overload import Peaks
-from mcsim.models.fatigue.resistance import Resistance, crack_tables
-from mcsim.models.processes import History
-from mcsim.models.processes.base import TIME
+from mcsim.models.fatigue.resistance import Resistance
+from mcsim.processes import History
+from mcsim.processes.base import TIME
 from mcsim_kernels.histories.layout import RECORD
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
 
 # Inputs for the range and the mean of a test cycle, whose mean is also a test level. Their sizes span these decades.
 _RANGE, _LEVEL, _DECADES = "(range)", "(level)", 12
@@ -36,7 +33,7 @@ class SharedHistory(Fleet):
     if each of those always helps or always harms. Failing that, every detail is simulated.
     """
 
-    def __init__(self, model: LifeModel, history: History, resistance: Resistance) -> None:
+    def __init__(self, model: Detail, history: History, resistance: Resistance) -> None:
         inputs = resistance.inputs
         #: The rows of u that each detail draws for itself, and the rows of one detail.
         self.own, self.height = model.own_rows(inputs), len(inputs)
@@ -97,7 +94,7 @@ class SharedHistory(Fleet):
         return samples, details[:, numbers, samples]
 
 
-def _keys(model: LifeModel, history: History, resistance: Resistance, own: Sequence[str]) -> list[Expr]:
+def _keys(model: Detail, history: History, resistance: Resistance, own: Sequence[str]) -> list[Expr]:
     """Graphs that are higher for a worse detail; none if details cannot be ranked."""
     _check_shared_times(model, history, own)
     stress = _split_stress(history, own)
@@ -126,7 +123,7 @@ def _keys(model: LifeModel, history: History, resistance: Resistance, own: Seque
     return keys
 
 
-def _check_shared_times(model: LifeModel, history: History, own: Sequence[str]) -> None:
+def _check_shared_times(model: Detail, history: History, own: Sequence[str]) -> None:
     """The same random numbers make the same history only if its events and its steps are the same."""
     for name, source in history.sources.items():
         if source.kind == RECORD:
@@ -152,7 +149,7 @@ def _split_stress(history: History, own: Sequence[str]) -> Affine | None:
     return split_affine(history.graph, {TIME, *history.sources}) or split_affine(history.graph, used - set(own))
 
 
-def _harms(model: LifeModel, resistance: Resistance, stress: Affine) -> list[Expr]:
+def _harms(model: Detail, resistance: Resistance, stress: Affine) -> list[Expr]:
     """At some stages of the damage: ln of the harm of a test cycle of the core, and whether it breaks the detail."""
     law, level = model.law, stress.offset + stress.scale * symbol(_LEVEL)
     size = level if model.by_level else abs(stress.scale * symbol(_RANGE)) * model.mean_stress.factor(level)
@@ -163,7 +160,7 @@ def _harms(model: LifeModel, resistance: Resistance, stress: Affine) -> list[Exp
             damages, strengths = model.strength_nodes(4 * _TESTED_STEPS)
             harms += [-damage for damage in damages]
     else:
-        damages, strengths, growth = crack_tables(model, _TESTED_STEPS)
+        damages, strengths, growth = model.growth_tables(_TESTED_STEPS)
         stages = zip(growth[: len(damages)], growth[len(damages) :], strict=True)
         harms = [law.log_rate(log_of(size) + intensity) + pace for intensity, pace in stages]
     peak = resistance.peak

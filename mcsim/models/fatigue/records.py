@@ -5,15 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, located
-from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, maximum, minimum, symbol
-from mcsim.models.fatigue.counting import Cycles
-from mcsim.models.fatigue.graphs import (
+from mcsim.expressions.formulas import (
     TINY,
     ZERO,
     Affine,
@@ -26,8 +24,11 @@ from mcsim.models.fatigue.graphs import (
     split_affine,
     values_at_medians,
 )
+from mcsim.expressions.graph import Expr, apply, as_expr, inputs_of, maximum, minimum, symbol
+from mcsim.models.fatigue.counting import Cycles
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.lives import FormulaLives, Lives, Outcomes
-from mcsim.models.fatigue.loads import Load
 from mcsim.models.fatigue.periods import Rhythm
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.simulated import RepeatedLives, SimulatedLives
@@ -41,15 +42,12 @@ from mcsim.models.fatigue.surveys import (
     stress_history,
     windows,
 )
-from mcsim.models.processes import History, Record
-from mcsim.models.processes.base import TIME
-from mcsim.statistics.estimate import Findings
+from mcsim.processes import History, Record
+from mcsim.processes.base import TIME
+from mcsim.results.findings import Findings
 from mcsim.stream import Stream
 from mcsim.variables.scipy_law import is_distribution
 from mcsim_kernels.histories.layout import PARTS
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
 
 # From this many passes on, the damage may be taken to grow evenly.
 _MANY_PASSES = 2000
@@ -63,7 +61,7 @@ _BELOW_THRESHOLD = 20.0
 _FEWEST_CYCLES, _LEAST_SAVING = 500, 4
 
 
-def fixed_lives(model: LifeModel, stress: Expr, records: Mapping[str, Record], *, whole: bool) -> Lives:
+def fixed_lives(model: Detail, stress: Expr, records: Mapping[str, Record], *, whole: bool) -> Lives:
     """With `whole`, each life is walked from its start to its end."""
     records, periods, duration = _timed(model, stress, records)
     if whole:
@@ -94,7 +92,7 @@ def fixed_lives(model: LifeModel, stress: Expr, records: Mapping[str, Record], *
 
 
 def _timed(
-    model: LifeModel, stress: Expr, records: Mapping[str, Record]
+    model: Detail, stress: Expr, records: Mapping[str, Record]
 ) -> tuple[dict[str, Record], dict[str, float], Expr]:
     """The records with times and set to repeat, their periods, and the length of the life."""
     if model.duration is None and model.repeats is None:
@@ -126,7 +124,7 @@ def _check_length(points: float, most: float, how: str) -> None:
         )
 
 
-def _suits_formula(model: LifeModel, form: Affine, history: History, slowed: bool = False) -> bool:
+def _suits_formula(model: Detail, form: Affine, history: History, slowed: bool = False) -> bool:
     """Whether one sum decides pf, and one clock gives the time of failure: exactly, or for a history that is long."""
     if model.has_strength or model.capacity() is None:
         return False
@@ -137,7 +135,7 @@ def _suits_formula(model: LifeModel, form: Affine, history: History, slowed: boo
 
 
 def _periodic_lives(
-    model: LifeModel, stress: Expr, records: Mapping[str, Record], period: Expr, duration: Expr
+    model: Detail, stress: Expr, records: Mapping[str, Record], period: Expr, duration: Expr
 ) -> Lives | None:
     """None if the order of the passes matters too much for any to be skipped."""
     form, passes = split_affine(stress, {TIME, *records}), duration / period
@@ -151,7 +149,7 @@ def _periodic_lives(
 
 
 def _scaled_lives(
-    model: LifeModel, form: Affine, records: Mapping[str, Record], period: float, passes: Expr, many: bool
+    model: Detail, form: Affine, records: Mapping[str, Record], period: float, passes: Expr, many: bool
 ) -> Lives:
     """The cycles of one to two passes, and those of a closed loop for each further one."""
 
@@ -176,7 +174,7 @@ def _scaled_lives(
 
 
 def _slowed(
-    model: LifeModel, rhythm: Rhythm, stress: Expr, records: Mapping[str, Record], duration: Expr
+    model: Detail, rhythm: Rhythm, stress: Expr, records: Mapping[str, Record], duration: Expr
 ) -> tuple[Expr, Mapping[str, Record], float]:
     """The stress and its records with the fastest wave slowed by some factor, and that factor.
 
@@ -213,7 +211,7 @@ class _Counted(NamedTuple):
 
 
 def _count(
-    model: LifeModel,
+    model: Detail,
     form: Affine,
     records: Mapping[str, Record],
     duration: float,
@@ -259,10 +257,10 @@ def _median_rate(law: PowerLaw) -> Callable[[Floats], Floats]:
     return rate
 
 
-def _load(model: LifeModel, form: Affine, counted: _Counted, log_count: Expr, note: str) -> Load:
+def _load(model: Detail, form: Affine, counted: _Counted, log_count: Expr, note: str) -> CyclicLoad:
     spectrum, merged = spectrum_of(model, counted.cycles, form, log_count)
     peak = form.offset + maximum(form.scale * counted.highest, form.scale * counted.lowest)
-    return Load(spectrum, "record", note + merged, peak, shortcut=counted.shortcut)
+    return CyclicLoad(spectrum, "record", note + merged, peak, shortcut=counted.shortcut)
 
 
 class _Clock(NamedTuple):
@@ -289,7 +287,7 @@ class _Clock(NamedTuple):
 class CountedLives(FormulaLives):
     """Lives under a history that was counted once. The `clock` says how its damage comes, unless that is evenly."""
 
-    def __init__(self, model: LifeModel, load: Load, extra: Findings, clock: _Clock | None, *, exact: bool) -> None:
+    def __init__(self, model: Detail, load: CyclicLoad, extra: Findings, clock: _Clock | None, *, exact: bool) -> None:
         super().__init__(model, load, extra)
         self._clock, self._exact = clock, exact
 

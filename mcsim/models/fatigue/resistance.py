@@ -2,46 +2,39 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.expressions.graph import Expr, apply, as_expr, clip, maximum, symbol
+from mcsim.expressions.formulas import ZERO, at_medians, exp, log_of
+from mcsim.expressions.graph import Expr, apply, clip, maximum, symbol
 from mcsim.expressions.program import Program
 from mcsim.expressions.tables import tabulated
-from mcsim.models.fatigue.crack import CrackGrowth
-from mcsim.models.fatigue.graphs import ZERO, at_medians, exp, log_of
+from mcsim.models.fatigue.cyclic_load import CyclicLoad
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.lives import MARGIN_SCALE, all_inputs
-from mcsim.models.fatigue.loads import Load
 from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, log_hazard
 from mcsim.models.fatigue.spectra import Blocks
 from mcsim_kernels.fatigue import detail
 from mcsim_kernels.fatigue.damage import DAMAGE, HAZARD, RESERVE
 
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
-
 _STEPS = 96
-# A crack without a critical depth is followed until ln a has grown by this much, and its K some 3,000 times.
-_DEEPEST = 16.0
 _REACH = 25.0
 
 
 class Resistance:
     """`kind` is what does damage. Each cycle, or each unit of time, of the history stands for `weight` of them."""
 
-    def __init__(self, model: LifeModel, kind: int, weight: float = 1.0) -> None:
+    def __init__(self, model: Detail, kind: int, weight: float = 1.0) -> None:
         law, capacity, steps = model.law, model.capacity(), _STEPS << model.fineness
         #: The peak that is given apart from the stress.
-        self.peak = None if model.peak is None else model.overloads(Load(Blocks([], []), "histories", ""))
+        self.peak = None if model.peak is None else model.overloads(CyclicLoad(Blocks([], []), "histories", ""))
         #: ln of the sum of the law, without its factor, at which the detail fails.
         self.log_capacity = -law.log_factor - np.log(weight)
         damages: list[Expr] = []
         strengths: list[Expr] = []
         growth: list[Expr] = []
         if capacity is None:
-            damages, strengths, growth = crack_tables(model, steps)
+            damages, strengths, growth = model.growth_tables(steps)
         else:
             self.log_capacity += log_of(capacity)
             if model.has_strength:
@@ -101,16 +94,3 @@ class Resistance:
         share = np.clip(spare[lives, before], 0, drop) / drop
         found = damages[lives, before] + share * (damages[lives, after] - damages[lives, before])
         return np.where((spare <= 0).any(axis=1), found, 1.0)
-
-
-def crack_tables(model: LifeModel, steps: int) -> tuple[list[Expr], list[Expr], list[Expr]]:
-    """The damages, strengths and growth of `Rule`. The damage is the part of ln(critical / initial) that has grown."""
-    assert isinstance(model, CrackGrowth)
-    start, end = model._log_initial, model._log_critical
-    span = as_expr(_DEEPEST) if end is None else maximum(end - start, 1e-100)
-    damages = [as_expr(step / steps) for step in range(steps + 1)]
-    depths = [start + damage * span for damage in damages]
-    intensities = [model._log_intensity(depth) for depth in depths]
-    strengths = [] if model._log_toughness is None else [exp(model._log_toughness - each) for each in intensities]
-    log_span = log_of(span)
-    return damages, strengths, [*intensities, *(-depth - log_span for depth in depths)]

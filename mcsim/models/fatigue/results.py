@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.models.fatigue.graphs import at_medians, exp
-from mcsim.models.fatigue.lives import LONG_HISTORY, LONGEST_LOG, Outcomes, marginal_width
-from mcsim.statistics.estimate import Findings, Mode
+from mcsim.expressions.formulas import at_medians, exp
+from mcsim.models.fatigue.detail import Detail
+from mcsim.models.fatigue.lives import LONG_HISTORY, LONGEST_LOG, Lives, Outcomes, marginal_width
+from mcsim.results.findings import Findings, Mode
 from mcsim.statistics.intervals import binomial_limits
 from mcsim.statistics.tally import Proportion, Rate, Tally, binned_sums, counted, weighted_sums
 from mcsim.stream import AFTERWARDS, Stream
 from mcsim_kernels.fatigue.lives import count_in_bins
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
 
 _STEPS, _SPANS = 50, 10
 #: The fractions of the design life at which pf is given.
@@ -59,14 +57,14 @@ def tally_lives(outcomes: Outcomes) -> Tally:
     return {"lives": counts, "failures": failures}
 
 
-def life_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
-    found = Findings(details={"time_unit": model.unit}) + model.lives.findings(TIMES) + _cycle_findings(model)
+def life_findings(model: Detail, lives: Lives, tally: Tally, rate: Rate) -> Findings:
+    found = Findings(details={"time_unit": model.unit}) + lives.findings(TIMES) + _cycle_findings(model, lives)
     if "by_time" in tally:
-        found += _failure_findings(model, tally, rate)
-    return found + _life_distribution(model, tally, rate)
+        found += _failure_findings(model, lives, tally, rate)
+    return found + _life_distribution(model, lives, tally, rate)
 
 
-def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
+def _failure_findings(model: Detail, lives: Lives, tally: Tally, rate: Rate) -> Findings:
     course, causes = rate(tally["by_time"]), rate(tally["causes"])
     details: dict[str, Any] = {
         "pf_over_time": {"t": TIMES * model.end, "pf": course.value, "low": course.low, "high": course.high},
@@ -82,11 +80,11 @@ def _failure_findings(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
         found += _sensitivity(model, tally)
     if "marginal" in tally and course.value[-1] > 0:
         effect = model.fixed_errors(tally, rate).get(LONG_HISTORY, 0.0)
-        found += Findings(details={"damage_rate_error": {"damage": model.lives.error, "pf": effect}})
+        found += Findings(details={"damage_rate_error": {"damage": lives.error, "pf": effect}})
     return found
 
 
-def _sensitivity(model: LifeModel, tally: Tally) -> Findings:
+def _sensitivity(model: Detail, tally: Tally) -> Findings:
     """Freudenthal's ratio: the hazard that fatigue adds, over that of overload on the undamaged detail."""
     with np.errstate(all="ignore"):
         ratios = tally["damaged"][0] / tally["intact"][0]
@@ -101,7 +99,7 @@ def _sensitivity(model: LifeModel, tally: Tally) -> Findings:
     )
 
 
-def _life_distribution(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
+def _life_distribution(model: Detail, lives: Lives, tally: Tally, rate: Rate) -> Findings:
     """From the run itself if it was crude. Other estimators look at failures only, so a short crude run is made."""
     if "lives" not in tally:
         if model.dimension is None:
@@ -127,7 +125,7 @@ def _life_distribution(model: LifeModel, tally: Tally, rate: Rate) -> Findings:
         "cdf": {"t": model.end * np.exp(_LIFE_EDGES[shown]), "pf": curve.value, "low": curve.low, "high": curve.high},
     }
     if model.dimension is not None:
-        log_life = model.lives.outcomes(np.zeros((model.dimension, 1)), strict=False).log_life[0]
+        log_life = lives.outcomes(np.zeros((model.dimension, 1)), strict=False).log_life[0]
         details["at_medians"] = model.end * math.exp(log_life) if log_life < LONGEST_LOG / 2 else None
     said = [
         f"{100 * p:g} % fail by {value:.3g}"
@@ -147,9 +145,9 @@ def _quantiles(cdf: Floats, levels: Floats) -> Floats:
     return np.where(levels <= cdf[0], 0.0, np.where(levels > cdf[-1], np.inf, lives))
 
 
-def _cycle_findings(model: LifeModel) -> Findings:
+def _cycle_findings(model: Detail, lives: Lives) -> Findings:
     """The histogram of a design life's ranges, after any mean-stress correction, at the variables' medians."""
-    ranges, counts = model.lives.typical()
+    ranges, counts = lives.typical()
     rates = counts * model.law.median_rates(ranges * at_medians(exp(model.log_initial_scale)))
     # A law of ranges has no largest: stop where less than a hundredth of a cycle is left.
     order = np.argsort(-ranges)

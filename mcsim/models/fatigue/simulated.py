@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
+from mcsim.expressions.formulas import at_medians
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.program import Program
-from mcsim.models.fatigue.graphs import at_medians
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.lives import LONGEST_LOG, Lives, Outcomes
 from mcsim.models.fatigue.ranking import SharedHistory
 from mcsim.models.fatigue.resistance import Resistance
 from mcsim.models.fatigue.surveys import is_sampled, points_of, shortcut_of, typical_cycles
 from mcsim.models.fatigue.tilts import Tilted
-from mcsim.models.processes import History
-from mcsim.statistics.estimate import Findings
+from mcsim.processes import History
+from mcsim.results.findings import Findings
 from mcsim.stream import PREPARATION, Stream
 from mcsim_kernels.fatigue import damage as kernels
 from mcsim_kernels.fatigue import detail
@@ -28,18 +29,12 @@ from mcsim_kernels.fatigue.damage import DAMAGE, END, FINISH, HIGHEST, INTACT, O
 from mcsim_kernels.histories.layout import RECORD, TILTED
 from mcsim_kernels.random import STATE_WORDS
 
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
-    from mcsim.runner.budget import Budget
-    from mcsim.runner.options import Options
-    from mcsim.runner.sampler import Sampler
-
 _BLOCK_NUMBERS = 1 << 18
 _SURVEYED_POINTS = 1e6
 # Nominal nanoseconds to count a point, and for a step of a crack's growth.
 _COUNTING_COST, _GROWTH_COST = 1.0, 200.0
-# Nominal nanoseconds of a life from which the general estimators' searches are slow, and from which they would hang.
-_COSTLY_LIFE, _TOO_COSTLY_TO_SEARCH = 5e4, 1e7
+# Nominal nanoseconds of a life from which the general estimators' searches would hang.
+_TOO_COSTLY_TO_SEARCH = 1e7
 # In a life of more passes than this, it does not matter when in a pass it ends, unless that decides whether it fails.
 _MANY_PASSES = 1000
 
@@ -66,7 +61,7 @@ class SimulatedLives(Lives):
 
     fleet: SharedHistory
 
-    def __init__(self, model: LifeModel, history: History, extra: Findings, weight: float = 1.0) -> None:
+    def __init__(self, model: Detail, history: History, extra: Findings, weight: float = 1.0) -> None:
         self.model, self.history, self._extra, self._weight = model, history, extra, weight
         kind = detail.CYCLES
         if model.by_level:
@@ -167,12 +162,6 @@ class SimulatedLives(Lives):
         note = f"Route: histories. Each life's history of about {points_of(self.history):,.0f} points is {how}."
         return Findings(details={"route": "histories"}, notes=(note,)) + self._extra
 
-    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
-        from mcsim.models.fatigue.rare import plan_severe
-
-        own_pilot = self.random or (self.cost > _COSTLY_LIFE and self.fleet.dimension)
-        return plan_severe(self, options, budget) if own_pilot else None
-
 
 class RepeatedLives(SimulatedLives):
     """A periodic stress. Every pass after the first adds what the second does, so those before the last are skipped.
@@ -180,7 +169,7 @@ class RepeatedLives(SimulatedLives):
     `histories` last one, two and three periods, and the life lasts so many `passes`.
     """
 
-    def __init__(self, model: LifeModel, histories: Sequence[History], passes: Expr) -> None:
+    def __init__(self, model: Detail, histories: Sequence[History], passes: Expr) -> None:
         super().__init__(model, histories[0], Findings())
         self._histories, self._passes = histories, Program([passes], self.inputs)
         self._median_passes = at_medians(passes)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from mcsim.arrays import Floats
+from mcsim.expressions.formulas import ONE
 from mcsim.expressions.graph import Expr, clip, evaluate, inputs_of
-from mcsim.models.fatigue.graphs import ONE
 
 # A series holds within this distance of the origin of u. Further out it keeps its last value.
 _REACH = 9.0

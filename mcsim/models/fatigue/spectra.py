@@ -11,10 +11,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.errors import at_most
-from mcsim.expressions.graph import Expr, as_expr, maximum, minimum
-from mcsim.expressions.tables import Table
-from mcsim.heartbeat import heartbeat
-from mcsim.models.fatigue.graphs import (
+from mcsim.expressions.formulas import (
     MEDIANS,
     TINY,
     ZERO,
@@ -28,6 +25,9 @@ from mcsim.models.fatigue.graphs import (
     total,
     value_at,
 )
+from mcsim.expressions.graph import Expr, as_expr, maximum, minimum
+from mcsim.expressions.tables import Table
+from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.power_law import FEWER_POINTS, PowerLaw
 from mcsim.models.fatigue.slopes import moment_series, series_basis, slope_span
 

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mcsim.arrays import Floats
+from mcsim.expressions.formulas import at_medians, log_of, log_size, split_affine, total, values_at_medians
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.simplify import linear_form
-from mcsim.models.fatigue.graphs import at_medians, log_of, log_size, split_affine, total, values_at_medians
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.lives import lognormal_closed_form
-from mcsim.models.processes import GaussianProcess, Process
-from mcsim.models.processes.base import Source
-from mcsim.statistics.estimate import Bound, Findings
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
+from mcsim.processes import GaussianProcess, Process
+from mcsim.processes.base import Source
+from mcsim.results.findings import Bound, Findings
 
 # Midpoints of the amplitude over the standard deviation.
 _STEP = 1 / 512
@@ -45,7 +42,7 @@ def dirlik_density(m0: float, m1: float, m2: float, m4: float) -> Floats:
 
 
 def spectral_findings(
-    model: LifeModel, stress: Expr, processes: Mapping[str, Process], sources: Mapping[str, Source]
+    model: Detail, stress: Expr, processes: Mapping[str, Process], sources: Mapping[str, Source]
 ) -> Findings:
     """Both damages at the medians, where the stress is linear in smooth Gaussian processes; and pf from each."""
     form = split_affine(stress, sources)
@@ -75,7 +72,7 @@ def spectral_findings(
     return Findings((), _closed_forms(model, damages, log_std, log_rate), {"spectral_damage": damages}, notes)
 
 
-def _closed_forms(model: LifeModel, damages: Mapping[str, float], log_std: Expr, log_rate: Expr) -> tuple[Bound, ...]:
+def _closed_forms(model: Detail, damages: Mapping[str, float], log_std: Expr, log_rate: Expr) -> tuple[Bound, ...]:
     law, capacity = model.law, model.capacity()
     if not law.is_straight or not law.slopes[0].is_constant or capacity is None or model.has_strength:
         return ()

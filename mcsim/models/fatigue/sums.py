@@ -12,8 +12,8 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
+from mcsim.expressions.formulas import ONE, ZERO, Point, broken_line, exp, first_root, total, value_at
 from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs_of, linear, maximum, symbol
-from mcsim.models.fatigue.graphs import ONE, ZERO, Point, broken_line, exp, first_root, total, value_at
 
 #: The input for the normal number of the damage sum's own scatter.
 SUM_INPUT = "u[damage sum]"

@@ -5,26 +5,24 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Floats
+from mcsim.expressions.formulas import Affine, at_medians
 from mcsim.expressions.graph import Expr, inputs_of
 from mcsim.expressions.quantity import Quantity
 from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.counting import Cycles, RainflowCounter
-from mcsim.models.fatigue.graphs import Affine, at_medians
+from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.loads import counted_spectrum, level_spectrum
 from mcsim.models.fatigue.spectra import Spectrum
-from mcsim.models.processes import History, Process
-from mcsim.models.processes.base import TIME
+from mcsim.processes import History, Process
+from mcsim.processes.base import TIME
 from mcsim.stream import PREPARATION, Stream
 from mcsim_kernels.fatigue.damage import SPACE, fill_path
 from mcsim_kernels.histories.layout import CURVED, FEWEST_PARTS, ROUGH
-
-if TYPE_CHECKING:
-    from mcsim.models.fatigue.base import LifeModel
 
 WINDOW = 1 << 14
 # A longer residue is given up as half cycles. Only an even, growing or dying oscillation leaves one so long.
@@ -35,7 +33,7 @@ _FEWEST_GAUSS_POINTS, _MOST_GAUSS_POINTS, _CHEAP_LEVELS = 2, 32, 2e5
 
 
 def stress_history(
-    model: LifeModel, stress: Expr, processes: Mapping[str, Process], duration: Quantity, steps: int = 1
+    model: Detail, stress: Expr, processes: Mapping[str, Process], duration: Quantity, steps: int = 1
 ) -> History:
     """The grid of a time integral follows its exponent n, since a peak of the stress's power narrows as sqrt(n).
 
@@ -76,7 +74,7 @@ def is_polygon(history: History) -> bool:
     return not (history.status[CURVED] or history.status[ROUGH])
 
 
-def shortcut_of(model: LifeModel, history: History) -> str | None:
+def shortcut_of(model: Detail, history: History) -> str | None:
     """As `Model.shortcut`. A time integral feels the steps even where the peaks do not."""
     return "the steps in time" if model.by_level and history.status[CURVED] else history.shortcut
 
@@ -93,7 +91,7 @@ class Window(NamedTuple):
     counter: RainflowCounter
 
 
-def windows(model: LifeModel, history: History, *, points: int = WINDOW, key: int = 0) -> Iterator[Window]:
+def windows(model: Detail, history: History, *, points: int = WINDOW, key: int = 0) -> Iterator[Window]:
     """One history with the variables at their medians, about so many `points` at a time."""
     u = np.zeros((model.joint.dimension, 1))
     walker, life = history.walker(Stream(0, PREPARATION, 1 + key), peaks=not model.by_level), history.lives(u)[0]
@@ -147,7 +145,7 @@ def joined(parts: Sequence[Cycles]) -> Cycles:
 class Classes:
     """Sums of counts, sizes and means over a fixed grid, whose unit comes from some `values` of the history."""
 
-    def __init__(self, model: LifeModel, values: Floats) -> None:
+    def __init__(self, model: Detail, values: Floats) -> None:
         self._low, self._span = values.min(), float(np.ptp(values) or np.abs(values).max() or 1.0)
         self._centre = float(np.median(values)) if model.by_level else None
         self._rows = _MEAN_CLASSES if model.mean_stress.power else 1
@@ -175,7 +173,7 @@ class Classes:
         return Cycles(sizes / counts, means / counts, counts)
 
 
-def spectrum_of(model: LifeModel, cycles: Cycles, stress: Affine, log_count: Expr) -> tuple[Spectrum, str]:
+def spectrum_of(model: Detail, cycles: Cycles, stress: Affine, log_count: Expr) -> tuple[Spectrum, str]:
     """The life's spectrum, from the cycles or levels of the stress's core; and a remark if some were merged."""
     if model.by_level:
         return level_spectrum(cycles.ranges, cycles.counts, stress, log_count, model.law, model.fineness)
@@ -183,7 +181,7 @@ def spectrum_of(model: LifeModel, cycles: Cycles, stress: Affine, log_count: Exp
     return counted_spectrum(*columns, stress, log_count, model.law, model.mean_stress, model.fineness)
 
 
-def typical_cycles(model: LifeModel, history: History, lives: int, residue: str = "half") -> tuple[Floats, Floats]:
+def typical_cycles(model: Detail, history: History, lives: int, residue: str = "half") -> tuple[Floats, Floats]:
     """`Lives.typical` for the mean of some histories."""
     parts = []
     for key in range(lives):

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from scipy import linalg, special
 
 from mcsim.arrays import Floats
+from mcsim.expressions.formulas import at_medians
 from mcsim.expressions.graph import inputs_of
-from mcsim.models.fatigue.graphs import at_medians
-from mcsim.models.processes import History
-from mcsim.models.processes.base import DRAW
+from mcsim.processes import History
+from mcsim.processes.base import DRAW
 from mcsim.stream import PREPARATION, Stream
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.tilting import BINS, COUNTS, GAP, LAST, REACH, TILT_COLUMNS, WAITED

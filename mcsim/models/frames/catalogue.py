@@ -12,13 +12,13 @@ from mcsim.arrays import Flags, Floats
 from mcsim.expressions.graph import inputs_of
 from mcsim.expressions.simplify import linear_form
 from mcsim.heartbeat import heartbeat
-from mcsim.models.frames.analysis import Analysis
-from mcsim.models.frames.mechanisms import Equations, Mechanism
+from mcsim.mechanics.analysis import Analysis
+from mcsim.mechanics.mechanisms import Equations, Mechanism
 from mcsim.models.frames.quantities import Quantities
 from mcsim.models.frames.tangents import Tangents
 from mcsim.models.mode_bounds import FIRST_ORDER, LINEAR, Planes
 from mcsim.pacing import paced
-from mcsim.statistics.estimate import Bound
+from mcsim.results.findings import Bound
 from mcsim.stream import PREPARATION, Stream
 
 _MOST_ENTRIES, _MOST_VARIANTS = 2000, 200

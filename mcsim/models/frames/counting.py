@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.models.frames.analysis import Solutions
+from mcsim.mechanics.analysis import Solutions
+from mcsim.mechanics.mechanisms import Mechanism
 from mcsim.models.frames.catalogue import Catalogue
-from mcsim.models.frames.mechanisms import Mechanism
 from mcsim.pacing import paced
 from mcsim.statistics.tally import Tally
 

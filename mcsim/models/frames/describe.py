@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mcsim.heartbeat import heartbeat
+from mcsim.mechanics.mechanisms import Mechanism
+from mcsim.mechanics.parts import Load
+from mcsim.mechanics.structure import MOVEMENTS
 from mcsim.models.frames.catalogue import Catalogue
-from mcsim.models.frames.mechanisms import Mechanism
-from mcsim.models.frames.parts import Load
 from mcsim.models.frames.quantities import Form
-from mcsim.models.frames.structure import MOVEMENTS
 
 _SENSES = (("sagging", "hogging"), ("tension", "compression"))
 _FACES = (("lower", "upper"), ("right", "left"))

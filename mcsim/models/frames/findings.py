@@ -12,7 +12,7 @@ from mcsim.arrays import Floats
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.counting import read_counts
 from mcsim.models.frames.describe import Describer, distinct_names, place_and_sense
-from mcsim.statistics.estimate import Findings, Mode
+from mcsim.results.findings import Findings, Mode
 from mcsim.statistics.tally import Rate, Tally, rate_of_modes
 
 #: The tally's weighted sums of the samples that had a strength below zero.

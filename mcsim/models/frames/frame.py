@@ -5,35 +5,29 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcsim.arrays import Flags, Floats
-from mcsim.design_points import FARTHEST, DesignPoint
 from mcsim.errors import ModelError, at_most, brief, choice, located, positive, whole
 from mcsim.expressions.graph import Expr
 from mcsim.expressions.quantity import Quantity, Scope, to_constant
-from mcsim.files.keys import Section
+from mcsim.mechanics.analysis import LIMITS, Analysis, Solutions, UndefinedSample
+from mcsim.mechanics.parts import Load, Member, node_name, pair
+from mcsim.mechanics.sections import Sections
+from mcsim.mechanics.statics import load_groups
+from mcsim.mechanics.structure import Structure
 from mcsim.models.base import Model
-from mcsim.models.frames.analysis import LIMITS, Analysis, Solutions, UndefinedSample
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.counting import count_mechanisms
 from mcsim.models.frames.describe import Describer
 from mcsim.models.frames.findings import NEGATIVE, load_factor_findings, mechanism_findings
-from mcsim.models.frames.parts import Load, Member, node_name, pair
 from mcsim.models.frames.quantities import Quantities, scope_of_values
-from mcsim.models.frames.sections import Sections
-from mcsim.models.frames.statics import load_groups
-from mcsim.models.frames.structure import Structure
-from mcsim.statistics.estimate import Findings
+from mcsim.results.findings import Findings
+from mcsim.statistics.design_points import FARTHEST, DesignPoint
 from mcsim.statistics.tally import Rate, Tally, merge, weighted_sums
 from mcsim.stream import AFTERWARDS, PREPARATION, Stream
-
-if TYPE_CHECKING:
-    from mcsim.runner.budget import Budget
-    from mcsim.runner.options import Options
-    from mcsim.runner.sampler import Sampler
 
 MAX_MEMBERS, MAX_LOADS = 1000, 5000
 _BLOCK_NUMBERS = 1 << 16
@@ -66,6 +60,8 @@ class Frame(Model):
     supports: Mapping[Any, str | Sequence[str]] = field(default_factory=dict)
     loads: Sequence[Load] = ()
     limit: str = "collapse"
+
+    family = "frame"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -154,7 +150,7 @@ class Frame(Model):
         return self._analysis.tuned(values[:, (np.abs(values) < 1e100).all(axis=0)])
 
     @functools.cached_property
-    def _catalogue(self) -> Catalogue:
+    def catalogue(self) -> Catalogue:
         return Catalogue(self._tuned, self._quantities)
 
     @property
@@ -172,7 +168,7 @@ class Frame(Model):
     @property
     def shortcut(self) -> str | None:
         """Hinges within members lie on a grid. A check builds the frame again, so it waits until that could matter."""
-        if not self._analysis.sections.spans or self._catalogue.grid_bias() < _HARMLESS_BIAS:
+        if not self._analysis.sections.spans or self.catalogue.grid_bias() < _HARMLESS_BIAS:
             return None
         return "the places of hinges within members"
 
@@ -186,7 +182,7 @@ class Frame(Model):
         return margins
 
     def branches(self, u: Floats) -> Floats:
-        catalogue = self._catalogue
+        catalogue = self.catalogue
         if not len(catalogue.branches):
             return super().branches(u)
         with np.errstate(all="ignore"):
@@ -196,17 +192,10 @@ class Frame(Model):
         """The catalogue has them already, and a search of hundreds of branches would be slow or cut short."""
         points = [
             DesignPoint(entry.beta * entry.normal, entry.normal, branch, converged=True)
-            for branch, entry in enumerate(self._catalogue.entries)
+            for branch, entry in enumerate(self.catalogue.entries)
             if abs(entry.beta) < FARTHEST
         ]
         return points or None
-
-    def rare_sampler(self, options: Options, budget: Budget) -> Sampler | None:
-        if not self._analysis.is_large or not self._catalogue.entries:
-            return None
-        from mcsim.models.frames.large import plan
-
-        return plan(self, self._catalogue, options, budget)
 
     def _failures(self, u: Floats) -> _Failures:
         values, analysis = self._quantities.program(u), self._tuned
@@ -224,7 +213,7 @@ class Frame(Model):
 
     def _tally(self, blocks: Sequence[_Failures], weights: Floats | None = None) -> Tally:
         """Weights belong to a single block."""
-        catalogue = self._catalogue  # made in the first shard, failures or not, so that workers receive it
+        catalogue = self.catalogue  # made in the first shard, failures or not, so that workers receive it
         columns, negative = (
             np.concatenate([each.columns for each in blocks]),
             np.concatenate([each.negative for each in blocks]),
@@ -258,23 +247,23 @@ class Frame(Model):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._analysis.warnings + self._catalogue.warnings
+        return self._analysis.warnings + self.catalogue.warnings
 
     def findings(self, tally: Tally, rate: Rate) -> Findings:
-        return mechanism_findings(self._catalogue, self._describer, tally, rate) + self._own_findings
+        return mechanism_findings(self.catalogue, self._describer, tally, rate) + self._own_findings
 
     def extras(self) -> Mapping[str, Callable[[], Findings]]:
         return {"the load factor's distribution": lambda: self._distribution}
 
     @functools.cached_property
     def _describer(self) -> Describer:
-        return Describer(self._catalogue)
+        return Describer(self.catalogue)
 
     @functools.cached_property
     def _own_findings(self) -> Findings:
         """What no run changes: the bounds and the drawing."""
         details = {"frame": self._describer.frame(self.loads, self._load_rows)}
-        return Findings(bounds=self._catalogue.bounds(), details=details)
+        return Findings(bounds=self.catalogue.bounds(), details=details)
 
     @functools.cached_property
     def _distribution(self) -> Findings:
@@ -329,12 +318,3 @@ def _stiffness(members: Sequence[Member], scope: Scope) -> tuple[Floats, Floats]
     return np.array([read(each, "ei", 1.0) for each in members]), np.array(
         [read(each, "ea", np.inf) for each in members]
     )
-
-
-def from_table(document: Section, **common: Any) -> Frame:
-    table = document.section("frame")
-    table.allow("nodes", "supports", "members", "loads", "limit")
-    table.need("nodes")
-    members = [each.build(Member) for each in table.sections("members")]
-    loads = [each.build(Load) for each in table.sections("loads")]
-    return Frame(**{**table, "members": members, "loads": loads}, **common)

@@ -15,7 +15,7 @@ from mcsim.expressions.graph import Expr, evaluate, inputs_of, symbol
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, Scope, to_graph
 from mcsim.expressions.simplify import linear_form
-from mcsim.models.frames.parts import Load, Member
+from mcsim.mechanics.parts import Load, Member
 from mcsim.variables.joint import Joint
 
 _STRENGTHS = ("mp", "mp_hogging", "tension", "compression")

@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.design_points import search_each
 from mcsim.heartbeat import heartbeat
 from mcsim.models.mode_bounds import Planes
 from mcsim.pacing import paced
+from mcsim.statistics.design_points import search_each
 
 _DIFFERENCE = 1e-4
 

@@ -1,0 +1,1 @@
+"""The deterministic analysis of plane frames. It knows no probabilities and no files."""

@@ -1,0 +1,1 @@
+"""Reads model files. Each kind of table has a module."""

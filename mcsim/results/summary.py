@@ -1,0 +1,84 @@
+"""The printed summary of a result."""
+
+from __future__ import annotations
+
+import math
+
+from mcsim.results.figures import Figures
+from mcsim.results.findings import Bound
+from mcsim.statistics.intervals import normal_quantile, samples_needed
+from mcsim.terminal import aligned, printable
+
+_MOST_MODES = 12
+
+
+def summary(result: Figures) -> str:
+    sections = [[result.title] * bool(result.title), aligned(headline(result))]
+    if result.modes:
+        sections.append(aligned([("Mode", "pf", "Interval", "Share"), *mode_rows(result, _MOST_MODES)]))
+        sections[-1] += [f"and {len(result.modes) - _MOST_MODES} more"] * (len(result.modes) > _MOST_MODES)
+    if result.bounds:
+        sections.append(aligned([("Analytic check", "pf", "Kind"), *map(bound_row, result.bounds)]))
+    sections.append(list(result.notes))
+    return "\n\n".join("\n".join(map(printable, section)) for section in sections if section)
+
+
+def headline(result: Figures) -> list[tuple[str, str]]:
+    """The main figures, as (label, text)."""
+    (low, high), (beta_low, beta_high) = result.ci, result.beta_ci
+    level = f"{100 * result.confidence:.6g} %"
+    run = f"{result.method}, {result.samples:,} samples, {result.failures:,} failures, seed {result.seed}"
+    if math.isnan(result.pf):
+        rows = [("Failure probability", "unknown: the run was stopped before it had an estimate")]
+    elif math.isnan(result.std_error):
+        run = f"{result.method}, {result.evaluations:,} evaluations"
+        rows = [
+            ("Failure probability", f"{result.pf:.4e}   an approximation, whose error is unknown"),
+            ("Reliability index", f"{result.beta:.4f}"),
+        ]
+    elif result.pf == 0:
+        rows = [
+            ("Failure probability", f"below {high:.3e} ({level} interval; no failure was seen)"),
+            ("Reliability index", f"above {beta_low:.3f}"),
+        ]
+    else:
+        rows = [
+            ("Failure probability", f"{result.pf:.4e}   {level} interval {low:.4e} to {high:.4e}"),
+            ("Reliability index", f"{result.beta:<10.4f}   {level} interval {beta_low:.4f} to {beta_high:.4f}"),
+            *([("Precision", _precision(result))] if result.std_error else []),
+        ]
+    return [*rows, ("Run", f"{run}, {result.seconds:.2f} s"), ("Status", result.status)]
+
+
+def _precision(result: Figures) -> str:
+    z = normal_quantile(result.confidence)
+    crude = result.method == "crude"
+    half_width = z / math.sqrt(result.failures) if crude else z * result.cov
+    tighter = min(10.0 ** math.floor(math.log10(half_width / 1.5)), 0.1)
+    if crude:
+        needed: float = samples_needed(result.pf, rel_width=2 * tighter, confidence=result.confidence)
+    else:
+        needed = result.samples * (half_width / tighter) ** 2
+    rule = " (Lind)" if crude else ""
+    return f"+-{100 * half_width:.3g} %{rule}; +-{100 * tighter:g} % would need {needed:.2g} samples"
+
+
+def mode_rows(result: Figures, most: int) -> list[tuple[str, str, str, str]]:
+    """The modes with the largest shares."""
+    return [
+        (
+            mode.name,
+            f"{mode.pf:.3e}" if mode.pf else "not seen",
+            f"{mode.interval[0]:.3e} to {mode.interval[1]:.3e}",
+            f"{100 * mode.share:5.1f} %",
+        )
+        for mode in sorted(result.modes, key=lambda mode: -mode.share)[:most]
+    ]
+
+
+def bound_row(bound: Bound) -> tuple[str, str, str]:
+    if bound.lower is None or bound.upper is None:
+        value = f"at most {bound.upper:.4e}" if bound.lower is None else f"at least {bound.lower:.4e}"
+    else:
+        value = f"{bound.lower:.4e}" + f" to {bound.upper:.4e}" * (bound.lower != bound.upper)
+    return bound.name, value, ("rigorous" if bound.rigorous else "approximate") + f"; {bound.note}" * bool(bound.note)

@@ -1,0 +1,1 @@
+"""From a model to an estimate: planning, the run, and the making of its result."""
