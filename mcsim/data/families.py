@@ -13,7 +13,7 @@ Array = np.ndarray
 
 
 @dataclass(frozen=True)
-class Family:
+class FittingRule:
     """How to fit one law.
 
     The data are first standardised to y, according to `scaling`: "linear" is (x - centre) / spread, "log" is the
@@ -105,10 +105,10 @@ def _beta_starts(y: Array) -> list[list[float]]:
 _ORIGIN = {"loc": 0.0}
 
 FAMILIES = {
-    "normal": Family(
+    "normal": FittingRule(
         ("mean", "std"), "linear", _normal, _loc_scale, _moments, lambda st, mean, std: st.norm(mean, std), least=3
     ),
-    "lognormal": Family(
+    "lognormal": FittingRule(
         ("mu", "sigma"),
         "log",
         _normal,
@@ -117,11 +117,11 @@ FAMILIES = {
         lambda st, mu, sigma: st.lognorm(sigma, scale=np.exp(mu)),
         least=3,
     ),
-    "gumbel": Family(("loc", "scale"), "linear", _gumbel, _loc_scale, _moments, lambda st, **p: st.gumbel_r(**p)),
-    "gumbel_min": Family(
+    "gumbel": FittingRule(("loc", "scale"), "linear", _gumbel, _loc_scale, _moments, lambda st, **p: st.gumbel_r(**p)),
+    "gumbel_min": FittingRule(
         ("loc", "scale"), "linear", _gumbel_min, _loc_scale, _moments, lambda st, **p: st.gumbel_l(**p)
     ),
-    "frechet": Family(
+    "frechet": FittingRule(
         ("shape", "scale"),
         "log",
         _gumbel,
@@ -130,7 +130,7 @@ FAMILIES = {
         lambda st, shape, **p: st.invweibull(shape, **p),
         held=_ORIGIN,
     ),
-    "weibull": Family(
+    "weibull": FittingRule(
         ("shape", "scale"),
         "log",
         _gumbel_min,
@@ -139,7 +139,7 @@ FAMILIES = {
         lambda st, shape, **p: st.weibull_min(shape, **p),
         held=_ORIGIN,
     ),
-    "gamma": Family(
+    "gamma": FittingRule(
         ("shape", "scale"),
         "ratio",
         _gamma,
@@ -148,7 +148,7 @@ FAMILIES = {
         lambda st, shape, **p: st.gamma(shape, **p),
         held=_ORIGIN,
     ),
-    "gev": Family(
+    "gev": FittingRule(
         ("loc", "scale", "shape"),
         "linear",
         _gev,
@@ -157,7 +157,7 @@ FAMILIES = {
         lambda st, shape, **p: st.genextreme(-shape, **p),
         least=8,
     ),
-    "gpd": Family(
+    "gpd": FittingRule(
         ("scale", "shape"),
         "ratio",
         _gpd,
@@ -167,7 +167,7 @@ FAMILIES = {
         least=8,
         held=_ORIGIN,
     ),
-    "exponential": Family(
+    "exponential": FittingRule(
         ("scale",),
         "ratio",
         lambda y, log_scale: log_scale + y * np.exp(-log_scale),
@@ -177,7 +177,7 @@ FAMILIES = {
         least=3,
         held=_ORIGIN,
     ),
-    "beta": Family(
+    "beta": FittingRule(
         ("a", "b"),
         "unit",
         _beta,
@@ -186,7 +186,7 @@ FAMILIES = {
         lambda st, a, b, low, high: st.beta(a, b, low, high - low),
         held={"low": 0.0, "high": 1.0},
     ),
-    "student": Family(
+    "student": FittingRule(
         ("df", "loc", "scale"),
         "linear",
         _student,
@@ -196,7 +196,7 @@ FAMILIES = {
         least=8,
     ),
     # Its likelihood peaks in a corner, at the least and greatest value, so it has no use for coordinates.
-    "uniform": Family(
+    "uniform": FittingRule(
         ("low", "high"), "linear", _normal, _loc_scale, _moments, lambda st, low, high: st.uniform(low, high - low)
     ),
 }

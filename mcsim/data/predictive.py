@@ -15,7 +15,7 @@ from mcsim.data.posterior import NormalPosterior, Posterior
 from mcsim.errors import ModelError
 from mcsim.expressions.graph import apply, clip, maximum
 from mcsim.expressions.quantity import Scope, to_graph
-from mcsim.expressions.tables import SetUpFunction, Table
+from mcsim.expressions.tables import PolynomialTable, SetUpFunction
 from mcsim.heartbeat import heartbeat
 from mcsim.variables.common import Normal, Student
 from mcsim.variables.distribution import Distribution
@@ -73,7 +73,7 @@ class _Mixture:
         t, u = self._nodes(self._stretched(typical.ppf(special.ndtr(np.linspace(-3, 3, 25)))))
         self._ends, self._slopes = u[[0, -1]], np.diff(t)[[0, -1]] / np.diff(u)[[0, -1]]
         self._curve = PchipInterpolator(u, t)
-        self._table = Table.of_function(self._quantile)
+        self._table = PolynomialTable.of_function(self._quantile)
 
     def _stretched(self, x: np.ndarray) -> np.ndarray:
         if math.isinf(self._low):

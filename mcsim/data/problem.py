@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.data.counted import Counted
-from mcsim.data.families import FAMILIES, Family, scipy_law
+from mcsim.data.families import FAMILIES, FittingRule, scipy_law
 from mcsim.data.likelihood import Peak, minimise
 from mcsim.data.lmoments import FROM_LMOMENTS, sample_lmoments
 from mcsim.errors import ModelError, choice, number
@@ -50,7 +50,7 @@ class Problem:
             self.spread = (upper - lower) / 2 or float(shifted.std())
 
     @property
-    def family(self) -> Family:
+    def family(self) -> FittingRule:
         return FAMILIES[self.dist]
 
     def _check_support(self) -> None:

@@ -14,7 +14,7 @@ from mcsim.data.fitting import tail_for
 from mcsim.data.record_time import DAY, calendar_years, several_series, signs_of_several_series, with_last_year_closed
 from mcsim.errors import ModelError
 from mcsim.files.reading import LeftOut, with_origin
-from mcsim.files.table import Column, File, Record, Table, bare_name, open_table, option
+from mcsim.files.table import Column, File, Series, Table, bare_name, open_table, option
 
 _YEAR_NAME = re.compile(r".*(year|jahr|ann[eé]e|jaar).*|y+|yr|a[nñ]+o|[aå]r|rok|dat(e|um)")
 _STATION_NAME = re.compile(r".*(stat?ion|stazione|estaci|stn|site|gau?ge|buoy|pegel|location|sensor|wmo).*|id|ort")
@@ -79,7 +79,7 @@ def read_dated(
     return with_origin(record.values[order], [record.reading]), None if dates is None else dates[order]
 
 
-def _record(table: Table, column: Column | None, time: Column | None) -> tuple[Record, bool]:
+def _record(table: Table, column: Column | None, time: Column | None) -> tuple[Series, bool]:
     """The rows as they stand, and whether a column names several stations, which draws a warning."""
     used = {table.index(column), *(table.time_columns() if time in (None, "none", False) else [table.index(time)])}
     named = [index for index, name in enumerate(table.names) if _STATION_NAME.fullmatch(bare_name(name))]
@@ -101,11 +101,11 @@ def _record(table: Table, column: Column | None, time: Column | None) -> tuple[R
     return record, False
 
 
-def _names_years(record: Record) -> bool:
+def _names_years(record: Series) -> bool:
     return bool(_YEAR_NAME.fullmatch(bare_name(record.time_name)))
 
 
-def _dates(record: Record) -> np.ndarray | None:
+def _dates(record: Series) -> np.ndarray | None:
     """A file's dates; or its times, if they are years or their name gives their unit."""
     if record.dates is not None or record.times is None:
         return record.dates

@@ -76,7 +76,7 @@ class Crossing:
     warnings: tuple[str, ...] = ()
 
 
-class Search:
+class TargetSearch:
     def __init__(self, line: Line, target: Target, runs: Runs, *, by_form: bool = False) -> None:
         self._line, self._target, self._runs, self._by_form = line, target, runs, by_form
         self._exact = by_form or runs.approximates

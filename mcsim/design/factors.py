@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from mcsim.arrays import Floats
-from mcsim.design.crossing import Crossing, Search
+from mcsim.design.crossing import Crossing, TargetSearch
 from mcsim.design.parameters import Parameter, for_searching, parameter_of, varied
 from mcsim.design.results import Result, agrees, distinct, verdict
 from mcsim.design.runs import Runs, Target
@@ -160,13 +160,13 @@ def _calibrated(
     model: Model, parameter: Parameter, target: Target, runs: Runs, nominals: _Nominals, to_come: int
 ) -> tuple[Combination, Crossing, tuple[str, ...]]:
     line = line_of(model, parameter)
-    crossing, sized_by = Search(line, target, runs, by_form=not runs.approximates).precise(), "form"
+    crossing, sized_by = TargetSearch(line, target, runs, by_form=not runs.approximates).precise(), "form"
     fresh = runs.verify(line.model(crossing.t), 0.4 / to_come)
     finished(fresh)  # the factors are still to come
     if runs.approximates:
         sized_by = runs.options.method
     elif not agrees(fresh, target.beta, 0.0):
-        crossing = Search(dataclasses.replace(line, start=crossing.t), target, runs).precise()
+        crossing = TargetSearch(dataclasses.replace(line, start=crossing.t), target, runs).precise()
         fresh, sized_by = runs.verify(line.model(crossing.t), 0.8 / to_come), "simulation"
     verified, warnings = verdict(fresh, target.beta, crossing.error, approximate=runs.approximates)
     value = parameter.value(crossing.t)

@@ -19,7 +19,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.design.costs import Cost
-from mcsim.design.crossing import Crossing, Line, Search, Unreachable
+from mcsim.design.crossing import Crossing, Line, TargetSearch, Unreachable
 from mcsim.design.parameters import Parameter, described, for_searching, parameter_of, varied
 from mcsim.design.results import Result, distinct, verdict, verification_lines
 from mcsim.design.runs import Runs, Target
@@ -161,7 +161,7 @@ class _Space:
         if not self._is_plainly_safe(z := self._cheapest()):
             line, along = self._scaling(self._optimum())
             try:
-                crossing = Search(line, self._target, self._runs).precise()
+                crossing = TargetSearch(line, self._target, self._runs).precise()
             except Unreachable as error:
                 if not error.all_safe:
                     raise
@@ -209,7 +209,7 @@ class _Space:
     def _near_target(self, z: Floats) -> tuple[Floats, Crossing | None]:
         line, along = self._scaling(z, hold_limits=False)
         try:
-            crossing = Search(line, self._target, self._runs).rough()
+            crossing = TargetSearch(line, self._target, self._runs).rough()
         except Unreachable as error:
             return along(error.nearest), None
         return along(crossing.t), crossing

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.design.crossing import Line, Search
+from mcsim.design.crossing import Line, TargetSearch
 from mcsim.design.parameters import Parameter, described, for_searching, parameter_of, varied
 from mcsim.design.results import Result, distinct, style_for, verdict, verification_lines
 from mcsim.design.runs import Runs, Target
@@ -61,7 +61,7 @@ def solve(
     parameter, target = parameter_of(model, vary, between), Target.of(pf, beta)
     runs = Runs(model, options)
     with runs.searching():
-        crossing = Search(line_of(for_searching(model), parameter), target, runs).precise()
+        crossing = TargetSearch(line_of(for_searching(model), parameter), target, runs).precise()
         value, safe, unsafe = (parameter.value(t) for t in (crossing.t, crossing.safe, crossing.unsafe))
         designed = varied(model, [parameter], [value])
         fresh = runs.verify(designed)

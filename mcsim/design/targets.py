@@ -12,7 +12,7 @@ from scipy import special
 
 from mcsim.arrays import Floats
 from mcsim.design.costs import Cost
-from mcsim.design.crossing import WINDOW, Line, Search
+from mcsim.design.crossing import WINDOW, Line, TargetSearch
 from mcsim.design.parameters import for_searching, parameter_of, varied
 from mcsim.design.results import Result, distinct, style_for, verdict, verification_lines
 from mcsim.design.runs import Runs, Target, index_error
@@ -193,7 +193,7 @@ def _located(line: Line, total: _Total, runs: Runs) -> tuple[float, float]:
 
     probe(line.start)
     if betas[line.start] < 0.5:
-        probe(Search(line, Target.of(_MOST_PF / 3, None), runs).rough().t)
+        probe(TargetSearch(line, Target.of(_MOST_PF / 3, None), runs).rough().t)
     for _ in range(_MOST_PROBES):
         ts = sorted(betas)
         i = int(np.argmin([total(t, betas[t]) if betas[t] > 0 else math.inf for t in ts]))

@@ -32,7 +32,7 @@ _NARROWEST = 1e-6
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedProposal:
     proposal: Proposal
     pf: float
     #: The variance of one sample over pf^2; infinite if the pilot could not measure it.
@@ -47,7 +47,7 @@ class Fit:
     has_hidden: bool = False
 
 
-def fit_proposal(pilot: Pilot, found: Exploration) -> Fit:
+def fit_proposal(pilot: Pilot, found: Exploration) -> FittedProposal:
     """Start with a component for each design point and cluster of failures, and adapt them by cross-entropy.
 
     Then try tilted sums, the regions behind events and the tails of single variables, and adapt again with those
@@ -96,10 +96,10 @@ def _draws(pilot: Pilot, mixture: Proposal, least: int) -> tuple[int, int]:
     return max(least, min(wanted, most)), max(least, most)
 
 
-def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Proposal) -> tuple[Fit, Proposal]:
+def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Proposal) -> tuple[FittedProposal, Proposal]:
     """The fit, and the regions within its proposal."""
     guess = math.exp(-float((anchors.means**2).sum(axis=1).min()) / 2) / 10
-    fit = Fit(_defended(regions, anchors), guess, math.inf, False)
+    fit = FittedProposal(_defended(regions, anchors), guess, math.inf, False)
     count, most = _draws(pilot, anchors, pilot.part(0.06))
     with suppress(Spent):
         for _ in range(_MOST_ROUNDS if count >= 100 else 0):
@@ -120,7 +120,7 @@ def _adapted(pilot: Pilot, found: Exploration, regions: Proposal, anchors: Propo
     return fit, regions
 
 
-def _would_gain(pilot: Pilot, fit: Fit, other: Proposal) -> bool:
+def _would_gain(pilot: Pilot, fit: FittedProposal, other: Proposal) -> bool:
     """Whether the failures that `other` draws carry much more of the fit's variance than they would of its own."""
     count = pilot.part(0.03)
     u = other.draw(pilot.stream, count)
@@ -130,7 +130,7 @@ def _would_gain(pilot: Pilot, fit: Fit, other: Proposal) -> bool:
         return bool(own @ np.maximum(fitted - own, 0) > count * min(fit.relative_variance, 100))
 
 
-def _missed(pilot: Pilot, fit: Fit, candidates: Proposal) -> Proposal:
+def _missed(pilot: Pilot, fit: FittedProposal, candidates: Proposal) -> Proposal:
     """The candidates that find failures where the fit seldom draws. Their shares are the probabilities of those."""
     count, _ = _draws(pilot, candidates, min(pilot.part(0.1), 4 * _DRAWS_A_COMPONENT * len(candidates.shares)))
     u = candidates.draw(pilot.stream, count)
@@ -155,7 +155,7 @@ def _merged(mixture: Proposal) -> Proposal:
     return Proposal(np.ones(1), mean[None], (shares @ (mixture.variances + (mixture.means - mean) ** 2))[None])
 
 
-def _judged(proposal: Proposal, weights: Floats, count: int, found: Exploration) -> Fit:
+def _judged(proposal: Proposal, weights: Floats, count: int, found: Exploration) -> FittedProposal:
     pf = weights.sum() / count
     effective = 1 / np.sum((weights / weights.sum()) ** 2)
     variance = count / effective
@@ -164,7 +164,7 @@ def _judged(proposal: Proposal, weights: Floats, count: int, found: Exploration)
     if found.descent is not None and found.descent.pf:
         outside = proposal.weights(found.descent.failed).mean() / pf
     least_pf = pf * max(1 - 3.5 / math.sqrt(effective), 0)
-    return Fit(proposal, pf, max(variance, outside), effective >= 30 and outside < 10 * variance, least_pf)
+    return FittedProposal(proposal, pf, max(variance, outside), effective >= 30 and outside < 10 * variance, least_pf)
 
 
 def _defended(regions: Proposal, anchors: Proposal) -> Proposal:

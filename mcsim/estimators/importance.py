@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.estimators.cross_entropy import OWN_SHARE, Fit, fit_proposal
+from mcsim.estimators.cross_entropy import OWN_SHARE, FittedProposal, fit_proposal
 from mcsim.estimators.crude import Crude
 from mcsim.estimators.exploration import Exploration, explore
 from mcsim.estimators.pilot import HANDLING_COST, Pilot
@@ -51,7 +51,7 @@ class Importance(WeightedSampler):
         return tally
 
 
-def importance_sampler(pilot: Pilot, options: Options, found: Exploration, fit: Fit) -> Importance:
+def importance_sampler(pilot: Pilot, options: Options, found: Exploration, fit: FittedProposal) -> Importance:
     model = pilot.model
     # A run that has not yet met its large weights underrates its variance, so the pilot's figure sets a least size.
     target = options.goal_cov

@@ -68,13 +68,13 @@ class Drawn(NamedTuple):
     origins: NDArray[np.intp]
 
 
-class Mixture(NamedTuple):
+class LifeMixture(NamedTuple):
     shares: Floats
     components: Sequence[Component]
     tilts: Tilts
 
     @classmethod
-    def even(cls, components: Sequence[Component], tilts: Tilts) -> Mixture:
+    def even(cls, components: Sequence[Component], tilts: Tilts) -> LifeMixture:
         return cls(np.full(len(components), 1 / len(components)), components, tilts)
 
     def draw(self, lives: SimulatedLives, stream: Stream, count: int, *, strict: bool = False) -> Drawn:
@@ -120,7 +120,7 @@ def _log_shifted(u: Floats, mean: Floats, spread: float) -> Floats:
 class SevereLives(WeightedSampler):
     """It holds no part of the model but its tilts, which a refined twin shares."""
 
-    mixture: Mixture
+    mixture: LifeMixture
 
     method = "conditional"
 
@@ -203,7 +203,7 @@ class _Search:
     def pf(self) -> float:
         return sum(self._masses)
 
-    def _draw(self, mixture: Mixture, count: int) -> Drawn:
+    def _draw(self, mixture: LifeMixture, count: int) -> Drawn:
         """In lots of about a second at most, with a look at the limits before each."""
         budget, lots = self._budget, []
         while count > 0:
@@ -219,7 +219,7 @@ class _Search:
         return Drawn(np.hstack(u), np.hstack(weakest), Outcomes(margins, margins), joined, np.concatenate(origins))
 
     def _log_weights(self, components: Sequence[Component], drawn: Drawn) -> Floats:
-        return Mixture.even(components, self._tilts).log_weights(self._lives, drawn)
+        return LifeMixture.even(components, self._tilts).log_weights(self._lives, drawn)
 
     def _fitted(self, drawn: Drawn, weights: Floats) -> Component:
         effective, mean = 1 / float(weights @ weights), drawn.weakest[: len(self.own.mean)] @ weights
@@ -232,7 +232,7 @@ class _Search:
         """Refit to the worst lives until they are failures with steady weights. Says whether that is a new region."""
         mass = 0.0
         for _ in range(_MOST_ROUNDS):
-            drawn = self._draw(Mixture.even([component], self._tilts), self.size)
+            drawn = self._draw(LifeMixture.even([component], self._tilts), self.size)
             margins, log_weights = drawn.outcomes.margin, self._log_weights([component], drawn)
             failed = margins <= 0
             mass = float(np.exp(log_weights[failed]).sum()) / self.size
@@ -270,7 +270,7 @@ class _Search:
         ]
         # An axis needs fewer lives than the others, since it only has to show a jump.
         shares = np.concatenate([np.ones(len(self._explorers)), np.full(len(axes), 0.2)])
-        mixture = Mixture(shares / shares.sum(), [*self._explorers, *axes], self._tilts)
+        mixture = LifeMixture(shares / shares.sum(), [*self._explorers, *axes], self._tilts)
         count = max(3 * self.size, int(min(shares.sum() * 40, self._budget.max_evaluations / 8)))
         drawn = self._draw(mixture, count)
         log_masses, waiting = mixture.log_weights(self._lives, drawn) - math.log(count), drawn.outcomes.margin <= 0
@@ -303,7 +303,7 @@ class _Search:
         if not weights.sum() > 0:
             return
         self.relative_variance = count * float(((weights / weights.sum()) ** 2).sum())
-        regions = Mixture(self._region_shares(), self.regions, self._tilts)
+        regions = LifeMixture(self._region_shares(), self.regions, self._tilts)
         members = special.softmax(regions.log_parts(self._lives, drawn), axis=0) * weights
         for k, member in enumerate(members):
             if member.any() and 1 / np.sum((member / member.sum()) ** 2) >= 2 * _FEWEST_EFFECTIVE:
@@ -316,14 +316,14 @@ class _Search:
         even = np.minimum(masses / NEGLIGIBLE, 1.0) + 1e-3
         return (1 - _EVEN_SHARE) * masses + _EVEN_SHARE * even / even.sum()
 
-    def defended(self) -> Mixture:
+    def defended(self) -> LifeMixture:
         """The model's own law comes first."""
         if not self.regions:
-            return Mixture.even([self.own], self._tilts)
+            return LifeMixture.even([self.own], self._tilts)
         explorers = self._explorers or [self.regions[0]._replace(spread=_SPREADS[0])]
         exploring = np.full(len(explorers), _EXPLORING_SHARE / len(explorers))
         shares = np.concatenate([[_OWN_SHARE], exploring, (1 - _OWN_SHARE - _EXPLORING_SHARE) * self._region_shares()])
-        return Mixture(shares / shares.sum(), [self.own, *explorers, *self.regions], self._tilts)
+        return LifeMixture(shares / shares.sum(), [self.own, *explorers, *self.regions], self._tilts)
 
 
 def _tempered(log_weights: Floats) -> tuple[Floats, bool]:

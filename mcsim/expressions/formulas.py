@@ -28,7 +28,7 @@ from mcsim.expressions.graph import (
 )
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, to_graph
 from mcsim.expressions.simplify import share_equal_nodes
-from mcsim.expressions.tables import CELL_EDGES, Table
+from mcsim.expressions.tables import CELL_EDGES, PolynomialTable
 from mcsim_kernels.tape import TABLE_DEGREE, TABLE_REACH
 
 #: Stands in for zero under a logarithm.
@@ -126,12 +126,12 @@ def inserted(nodes: Sequence[Expr], others: Iterable[Expr]) -> list[Expr]:
     return list(nodes)
 
 
-def broken_line(knots: Floats, values: Floats, beyond: float) -> Table:
+def broken_line(knots: Floats, values: Floats, beyond: float) -> PolynomialTable:
     edges = np.union1d(CELL_EDGES, knots[np.abs(knots) < TABLE_REACH])
     heights = np.interp(edges, knots, values, right=beyond)
     pieces = np.zeros((len(edges) - 1, TABLE_DEGREE + 2))
     pieces[:, 0], pieces[:, 1], pieces[:, 2] = edges[:-1], heights[:-1], np.diff(heights) / np.diff(edges)
-    return Table(pieces)
+    return PolynomialTable(pieces)
 
 
 def value_at(x: Operand, point: Point) -> float:

@@ -12,7 +12,7 @@ from mcsim.arrays import Floats, aligned_zeros
 from mcsim.errors import ModelError, at_most
 from mcsim.expressions.graph import Expr, last_uses, walk
 from mcsim.expressions.simplify import simplify
-from mcsim.expressions.tables import CELL_EDGES, Table
+from mcsim.expressions.tables import CELL_EDGES, PolynomialTable
 from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
 from mcsim_kernels.lanes import GROUP
@@ -82,7 +82,7 @@ class _Assembler:
         self.height = len(inputs)
         #: Five entries an instruction, and three of `_numbers`.
         self.code, self._numbers = array("I"), array("d")
-        self._first_cell: dict[Table, int] = {}
+        self._first_cell: dict[PolynomialTable, int] = {}
 
     def assemble(self, roots: list[Expr]) -> list[int]:
         """The rows of the roots, whose nodes must be this assembler's to change."""
@@ -117,7 +117,7 @@ class _Assembler:
         if node.op == "constant":
             self._emit(Op.CONSTANT, target, [], [node.value])
         elif node.op == "table":
-            if not isinstance(node.value, Table):
+            if not isinstance(node.value, PolynomialTable):
                 raise ModelError("an empirical or SciPy law cannot be truncated or mixed with random parameters")
             first_cell = self._first_cell.setdefault(node.value, len(self._first_cell) * len(CELL_EDGES))
             self._emit(Op.TABLE, target, [operands[0], first_cell])

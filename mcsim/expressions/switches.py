@@ -11,7 +11,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, evaluate, inputs_of, is_square, walk
 from mcsim.expressions.simplify import share_equal_nodes
-from mcsim.expressions.tables import Table
+from mcsim.expressions.tables import PolynomialTable
 from mcsim.pacing import paced
 
 _REACH = 8.5
@@ -99,7 +99,7 @@ def _own_switches(node: Expr, is_bent: bool, is_added: bool) -> list[tuple[Expr,
     return []
 
 
-def _jumps(table: Table) -> Floats:
+def _jumps(table: PolynomialTable) -> Floats:
     """Where a discrete law steps, or a mixture passes from one component to the next: all of a few, or a choice."""
     pieces = table.pieces[np.abs(table.pieces[:, 0]) < _REACH]
     if pieces[:, 2:].any():

@@ -31,7 +31,7 @@ _SLOW_OPERATIONS = {"gammaincinv", "gammainccinv", "betaincinv"}
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PolynomialTable:
     """Rows of (left end, coefficients of a polynomial in x - left); every cell edge starts a row."""
 
     pieces: Floats
@@ -50,7 +50,7 @@ class Table:
         return rebuild(Expr("table", value=self), [x])
 
     @classmethod
-    def of_steps(cls, jumps: Floats, values: Floats) -> Table:
+    def of_steps(cls, jumps: Floats, values: Floats) -> PolynomialTable:
         """The function that is values[i] from jumps[i - 1] up to jumps[i]."""
         at_most(MAX_STEPS, len(values), "distinct values in a law", "round them, or fit a law to them")
         lefts = np.union1d(CELL_EDGES[:-1], jumps[np.abs(jumps) < TABLE_REACH])
@@ -61,7 +61,7 @@ class Table:
     @classmethod
     def of_function(
         cls, function: Callable[[Floats], Floats], *, stepped: bool = False, breaks: ArrayLike = (), splits: int = 16
-    ) -> Table:
+    ) -> PolynomialTable:
         """A monotone function, halving pieces until each is right to within a shift of x by 1e-10.
 
         Beyond |x| = 12 that shift is 1e-6. A piece that never passes, at a jump or where the function
@@ -146,11 +146,11 @@ def tabulated(function: Callable[..., Expr], x: Expr, *parameters: Expr) -> Expr
 
 
 @functools.lru_cache(maxsize=256)
-def _shared_table(function: Callable[..., Expr], *parameters: float) -> Table:
+def _shared_table(function: Callable[..., Expr], *parameters: float) -> PolynomialTable:
     graph = function(symbol("x"), *(Expr("constant", value=value) for value in parameters))
 
     def exact(x: Floats) -> Floats:
         return evaluate(graph, {"x": x})
 
     is_slow = any(node.op in _SLOW_OPERATIONS for node in walk([graph]))
-    return Table.of_function(interpolated(exact, TABLE_REACH) if is_slow else exact)
+    return PolynomialTable.of_function(interpolated(exact, TABLE_REACH) if is_slow else exact)

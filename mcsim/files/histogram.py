@@ -11,7 +11,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, brief, positive
 from mcsim.files.reading import with_origin
-from mcsim.files.table import Column, File, Record, Table, bare_name, open_table, option
+from mcsim.files.table import Column, File, Series, Table, bare_name, open_table, option
 
 _MOST_CLASSES = 2000
 _NUMBER = r"([-+]?\d+(?:[.,]\d+)?)"
@@ -127,7 +127,7 @@ def _number(cell: str) -> float:
         return np.nan
 
 
-def _ask_about_first_row(table: Table, column: Column | None, record: Record) -> None:
+def _ask_about_first_row(table: Table, column: Column | None, record: Series) -> None:
     """Stop if the first value, far from the others, is the number from 0 by which pandas names a nameless column."""
     first, rest, index = record.values[0], record.values[1:], table.index(column)
     if any(table.names) or record.rows[0] != 1 or len(rest) < 3 or first not in (index, index - 1):
@@ -139,7 +139,7 @@ def _ask_about_first_row(table: Table, column: Column | None, record: Record) ->
         )
 
 
-def _ask_about_counts(table: Table, column: Column | None, record: Record) -> None:
+def _ask_about_counts(table: Table, column: Column | None, record: Series) -> None:
     """Stop if the values are a histogram's classes or its counts; warn where the user may well have meant them."""
     index, values = table.index(column), record.values
     if len(values) < 3 or len(table.names) < 2:

@@ -37,7 +37,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SourceLayout:
     """A source's part of the walker; the kernels' modules say what each kind expects."""
 
     parameters: tuple[Expr, ...]
@@ -55,7 +55,7 @@ class Source:
     """A process with its parameters resolved into graphs of u."""
 
     kind: int
-    lay_out: Callable[[Setting], Layout]
+    lay_out: Callable[[Setting], SourceLayout]
     #: Graphs of DRAW, t and u: the intensity, then a shot's length in time.
     laws: tuple[Expr, ...] = ()
     #: Mean events in unit time.

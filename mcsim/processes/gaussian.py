@@ -14,7 +14,7 @@ from mcsim.errors import ModelError, brief, choice, located
 from mcsim.expressions.graph import Expr, apply, as_expr, maximum, minimum, where
 from mcsim.expressions.quantity import Quantity, Scope, to_graph
 from mcsim.files.keys import Section
-from mcsim.processes.base import Layout, Process, Source, positive_parameter, unsigned_parameter
+from mcsim.processes.base import Process, Source, SourceLayout, positive_parameter, unsigned_parameter
 from mcsim.processes.spectrum import Shape, Spectrum, shape_of_correlation
 from mcsim.processes.synthesis import longest_step, spectral_layout
 from mcsim_kernels.histories import layout
@@ -76,7 +76,7 @@ class GaussianProcess(Process):
             return _oscillator(mean, std, 1 / time, as_expr(1.0), stationary=True)
         return Source(
             kind=layout.MARKOV,
-            lay_out=lambda _: Layout((mean, std, time, 2 * math.pi * hz)),
+            lay_out=lambda _: SourceLayout((mean, std, time, 2 * math.pi * hz)),
             step=_ROUGH_ANGLE / apply("sqrt", time**-2 + (2 * math.pi * hz) ** 2),
             mean=mean,
             std=std,
@@ -145,7 +145,7 @@ def _oscillator(mean: Expr, std: Expr, omega: Expr, zeta: Expr, *, stationary: b
     first_moment = 2 / math.pi * where(zeta < 1, apply("arctan2", root, zeta), apply("log", zeta + root)) / root
     return Source(
         kind=layout.OSCILLATOR,
-        lay_out=lambda _: Layout((mean, std, omega, zeta, as_expr(float(stationary)))),
+        lay_out=lambda _: SourceLayout((mean, std, omega, zeta, as_expr(float(stationary)))),
         step=angle / omega,
         mean=mean,
         std=std,

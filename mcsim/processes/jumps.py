@@ -15,10 +15,10 @@ from mcsim.processes.base import (
     DRAW,
     TIME,
     Intensity,
-    Layout,
     Process,
     Setting,
     Source,
+    SourceLayout,
     law_graph,
     positive_parameter,
     unsigned_parameter,
@@ -51,7 +51,7 @@ class Blocks(Process):
         sign = as_expr(1.0 if choice("start", self.start, ("positive", "negative")) == "positive" else -1.0)
         return Source(
             kind=layout.BLOCKS,
-            lay_out=lambda _: Layout((interval, flip, sign)),
+            lay_out=lambda _: SourceLayout((interval, flip, sign)),
             laws=(law_graph("intensity", self.intensity, scope),),
             event_rate=1 / interval,
         )
@@ -68,7 +68,7 @@ class Renewal(Process):
     def source(self, scope: Scope) -> Source:
         rate = abs(unsigned_parameter("rate", self.rate, scope))
         laws = (law_graph("intensity", self.intensity, scope),)
-        return Source(kind=layout.RENEWAL, lay_out=lambda _: Layout((rate,)), laws=laws, event_rate=rate)
+        return Source(kind=layout.RENEWAL, lay_out=lambda _: SourceLayout((rate,)), laws=laws, event_rate=rate)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -89,7 +89,9 @@ class Pulses(Process):
         intensity = law_graph("intensity", self.intensity, scope)
         length = as_expr(0.0) if self.duration is None else law_graph("duration", self.duration, scope)
         if length.is_constant and length.value == 0:
-            return Source(kind=layout.SPIKES, lay_out=lambda _: Layout((rate,)), laws=(intensity,), event_rate=2 * rate)
+            return Source(
+                kind=layout.SPIKES, lay_out=lambda _: SourceLayout((rate,)), laws=(intensity,), event_rate=2 * rate
+            )
         if length.is_constant:
             positive_graph("duration", length)
         elif inputs_of(length) == {DRAW} and evaluate(length, {DRAW: -7.0}) <= 0:
@@ -104,7 +106,7 @@ class Pulses(Process):
         )
 
 
-def shot_layout(setting: Setting, rate: Expr, gap: Expr, longest: Expr, knots: Floats) -> Layout:
+def shot_layout(setting: Setting, rate: Expr, gap: Expr, longest: Expr, knots: Floats) -> SourceLayout:
     """For shots at most about `longest` in length, whose gaps are `gap` plus an exponential wait of this `rate`."""
     crowd = setting.spread(longest / (gap + 1 / rate))
     if np.median(crowd) > MAX_USUAL_CROWD:
@@ -114,4 +116,4 @@ def shot_layout(setting: Setting, rate: Expr, gap: Expr, longest: Expr, knots: F
         )
     room = min(math.ceil(16 * crowd.max()) + 4096, MOST_ACTIVE)
     columns = {layout.SIZE: len(knots), layout.ACTIVE: room}
-    return Layout((rate, gap, longest), knots.ravel(), store=(room + 1) * SHOT_COLUMNS, columns=columns)
+    return SourceLayout((rate, gap, longest), knots.ravel(), store=(room + 1) * SHOT_COLUMNS, columns=columns)

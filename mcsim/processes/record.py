@@ -15,7 +15,7 @@ from mcsim.expressions.graph import as_expr, where
 from mcsim.expressions.quantity import Quantity, Scope, positive_graph, to_constant
 from mcsim.files.reading import origin, with_origin
 from mcsim.heartbeat import heartbeat
-from mcsim.processes.base import Layout, Process, Setting, Source, curve, numbers
+from mcsim.processes.base import Process, Setting, Source, SourceLayout, curve, numbers
 from mcsim.statistics.spacing import described_breaks
 from mcsim_kernels.histories import layout
 
@@ -74,7 +74,7 @@ class Record(Process):
         slopes = np.divide(rises, steps, out=np.zeros_like(rises), where=(steps > 0) & linear)
         end = math.inf if self.repeat else float(times[-1]) if linear else period
 
-        def lay_out(setting: Setting) -> Layout:
+        def lay_out(setting: Setting) -> SourceLayout:
             fits = setting.duration <= end * (1 + 1e-9)
             if fits.is_constant and not fits.value:
                 raise ModelError(
@@ -82,7 +82,7 @@ class Record(Process):
                     "shorten that, or give repeat = true"
                 )
             cycle = where(fits, period if self.repeat else math.inf, math.nan)
-            return Layout((cycle,), np.column_stack([times, self.values, slopes]).ravel(), columns=columns)
+            return SourceLayout((cycle,), np.column_stack([times, self.values, slopes]).ravel(), columns=columns)
 
         columns = {layout.SIZE: len(times)}
         return Source(

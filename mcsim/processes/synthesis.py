@@ -9,7 +9,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
 from mcsim.expressions.graph import Expr, as_expr
-from mcsim.processes.base import Layout, Setting
+from mcsim.processes.base import Setting, SourceLayout
 from mcsim.processes.spectrum import Shape
 from mcsim_kernels.histories import layout
 from mcsim_kernels.histories.frames import frame_tables
@@ -69,7 +69,7 @@ def _frame(shape: Shape, step: float, samples: float) -> tuple[int, int, int]:
     return n, n - memory - n // 4, n // 4
 
 
-def spectral_layout(setting: Setting, shape: Shape, mean: Expr, std: Expr) -> Layout:
+def spectral_layout(setting: Setting, shape: Shape, mean: Expr, std: Expr) -> SourceLayout:
     own = longest_step(shape)
     shared = setting.step * shape.pace
     # Samples that fall on the life's grid need no interpolation.
@@ -80,7 +80,7 @@ def spectral_layout(setting: Setting, shape: Shape, mean: Expr, std: Expr) -> La
     rising = np.sin((np.arange(fade) + 0.5) * math.pi / (2 * max(fade, 1)))
     padding = np.zeros(-fade % 8)
     normals = math.ceil(np.count_nonzero(amplitudes) / 32) * 64
-    return Layout(
+    return SourceLayout(
         (mean, std, as_expr(step) / shape.pace),
         np.concatenate([padding, rising, frame_tables(amplitudes)]),
         origin=len(padding) + fade,

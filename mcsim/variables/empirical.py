@@ -13,7 +13,7 @@ from mcsim.arrays import Floats, refuse_masked
 from mcsim.errors import ModelError, brief
 from mcsim.expressions.graph import Expr, as_expr, where
 from mcsim.expressions.quantity import Scope
-from mcsim.expressions.tables import SetUpFunction, Table
+from mcsim.expressions.tables import PolynomialTable, SetUpFunction
 from mcsim.files.reading import origin, with_origin
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law
@@ -54,7 +54,7 @@ def law_of_atoms(values: Floats, weights: Floats) -> Law:
             level = where(x >= value, reached, level)
         return level
 
-    return Law(Table.of_steps(jumps, values).at, to_normal, discrete=True, atoms=values)
+    return Law(PolynomialTable.of_steps(jumps, values).at, to_normal, discrete=True, atoms=values)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

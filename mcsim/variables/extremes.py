@@ -12,7 +12,7 @@ from scipy import special
 
 from mcsim.expressions.graph import Expr, apply, as_expr, maximum, where
 from mcsim.expressions.quantity import Quantity, required
-from mcsim.expressions.tables import Table, tabulated
+from mcsim.expressions.tables import PolynomialTable, tabulated
 from mcsim.variables.common import ShapeScaleFamily, excess_and_cov, standard_exponential, standardised
 from mcsim.variables.family import Family, Parameters
 
@@ -65,8 +65,8 @@ def _constant_power(cov: float, sign: int) -> float:
 
 
 @functools.cache
-def _power_table(sign: int) -> Table:
-    return Table.of_function(functools.partial(_power_for_cov, sign=sign))
+def _power_table(sign: int) -> PolynomialTable:
+    return PolynomialTable.of_function(functools.partial(_power_for_cov, sign=sign))
 
 
 @dataclass(frozen=True, repr=False)

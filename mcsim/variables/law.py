@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError
 from mcsim.expressions.graph import Expr, Operand, apply, as_expr, clip, maximum, minimum, where
-from mcsim.expressions.tables import Table, tabulated
+from mcsim.expressions.tables import PolynomialTable, tabulated
 
 # Less than this cannot be resolved: the tables end at 37 standard deviations.
 _LEAST_KEPT_PROBABILITY = 1e-200
@@ -31,10 +31,12 @@ class Law:
     atoms: Floats = field(default_factory=lambda: np.empty(0))
 
 
-def quantile_table(quantile: Callable[[Floats], Floats], *, stepped: bool = False, breaks: ArrayLike = ()) -> Table:
+def quantile_table(
+    quantile: Callable[[Floats], Floats], *, stepped: bool = False, breaks: ArrayLike = ()
+) -> PolynomialTable:
     """A table that spends more pieces if the law has many gaps, rather than run straight across them."""
     for splits in (16, 1024):
-        table = Table.of_function(quantile, stepped=stepped, breaks=breaks, splits=splits)
+        table = PolynomialTable.of_function(quantile, stepped=stepped, breaks=breaks, splits=splits)
         left, width = table.pieces[:-1, 0], np.diff(table.pieces[:, 0])
         u = (left + 0.4 * width)[(width > _LARGEST_SHIFT) & (np.abs(left) < _CHECKED_REACH)]
         x, rounding = quantile(u), 1e-13 * np.abs(table(u))

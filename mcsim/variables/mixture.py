@@ -25,7 +25,7 @@ from mcsim.expressions.graph import (
     where,
 )
 from mcsim.expressions.quantity import Quantity, Scope, required, to_graph
-from mcsim.expressions.tables import Table
+from mcsim.expressions.tables import PolynomialTable
 from mcsim.heartbeat import heartbeat
 from mcsim.pacing import paced
 from mcsim.variables.distribution import Distribution
@@ -145,7 +145,7 @@ def _quantile_with_masses(part: tuple[Expr, Law], masses: _Parts, u: Expr) -> Ex
     return minimum(*candidates)
 
 
-def _table(graph: Expr, atoms: Floats, to_normal: Callable[[Expr], Expr]) -> Table:
+def _table(graph: Expr, atoms: Floats, to_normal: Callable[[Expr], Expr]) -> PolynomialTable:
     """The quantile `graph` of `_U` as a table, whose pieces end where u enters or leaves an atom.
 
     The ends of the components count as atoms without probability, since the quantile can jump or turn there.

@@ -10,7 +10,7 @@ from scipy import special, stats
 import mcsim
 from mcsim import Blocks, Fatigue, GaussianProcess, LogNormal, Mixture, Normal, Pulses, Renewal, SNCurve
 from mcsim.estimators.severe_lives import Component
-from mcsim.estimators.severe_lives import Mixture as Proposal
+from mcsim.estimators.severe_lives import LifeMixture as Proposal
 from mcsim.models.fatigue import long_lives
 from mcsim.models.fatigue.tilts import Tilts
 from mcsim.stream import Stream

@@ -14,7 +14,7 @@ from mcsim.expressions.parse import parse
 from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import to_graph
 from mcsim.expressions.simplify import linear_form
-from mcsim.expressions.tables import Table
+from mcsim.expressions.tables import PolynomialTable
 
 SCOPE = {name: symbol(name) for name in "xyz"}
 SPECIAL = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308, 709.7, 709.9, -745.1, -745.2]
@@ -156,4 +156,4 @@ def test_table_refines_around_a_kink_and_a_jump():
         return np.exp(x / 3) + np.maximum(x, 0.3) + (x > 1.234)
 
     x = np.random.default_rng(5).uniform(-12, 12, 20_000)
-    np.testing.assert_allclose(run(Table.of_function(function).at(SCOPE["x"]), x), function(x), rtol=1e-10)
+    np.testing.assert_allclose(run(PolynomialTable.of_function(function).at(SCOPE["x"]), x), function(x), rtol=1e-10)

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import mcsim
-from mcsim import Load, ModelError
+from mcsim import Load, ModelError, turns
 from mcsim.heartbeat import Stopped, listening
-from mcsim import turns
 from mcsim.models.frames import analysis
 from mcsim.stream import Stream
 from models.frames.builders import beam, building

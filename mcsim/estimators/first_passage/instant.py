@@ -14,7 +14,7 @@ from scipy import special
 
 from mcsim.arrays import Flags, Floats
 from mcsim.estimators.first_passage.proposal import NO_ANCHOR, flipping
-from mcsim.estimators.first_passage.tilts import PulseTilt, Tilt, TrafficTilt
+from mcsim.estimators.first_passage.tilts import PulseTilt, SourceTilt, TrafficTilt
 from mcsim.expressions.graph import Expr, apply, as_expr, evaluate, inputs_of, substitute, substitute_all, symbol, where
 from mcsim.expressions.program import Program
 from mcsim.models.exceedance.instants import normal_of, value_of_draw
@@ -31,7 +31,7 @@ _LEAST_CROWD = 0.02
 _NUMBERS_AT_ONCE = 1 << 20
 
 
-class Reading(NamedTuple):
+class InstantMargin(NamedTuple):
     margin: Floats
     #: The margin of each point's own branch.
     branch: Floats
@@ -49,7 +49,7 @@ class Rarity(NamedTuple):
 
 
 class Instant:
-    def __init__(self, history: History, timeline: Timeline, tilts: dict[int, Tilt], scores: Floats) -> None:
+    def __init__(self, history: History, timeline: Timeline, tilts: dict[int, SourceTilt], scores: Floats) -> None:
         self.history, self.timeline = history, timeline
         joint, sources = history.joint, list(history.sources.values())
         life = history.lives(np.zeros((joint.dimension, 1)))[0]
@@ -155,14 +155,14 @@ class Instant:
         flat = points.reshape(len(points), -1)
         return self._place(self.u(flat), flat)[1].reshape(points.shape[1:])
 
-    def __call__(self, points: Floats) -> Reading:
+    def __call__(self, points: Floats) -> InstantMargin:
         """For points of any shape; an undefined margin is infinite."""
         flat = points.reshape(len(points), -1)
         lot = max(_NUMBERS_AT_ONCE // (len(self._program.inputs) + self.branches + self.timeline.labels), 1)
         rows = np.hstack([self._read(flat[:, k : k + lot]) for k in range(0, flat.shape[1] or 1, lot)])
         rows = rows.reshape(len(rows), *points.shape[1:])
         margin, branch = np.fmin(rows[:2], np.inf)
-        return Reading(margin, branch, rows[2:])
+        return InstantMargin(margin, branch, rows[2:])
 
     def margin_at(self, points: Floats, times: Floats) -> Floats:
         """With each point at a given time, in place of its own."""

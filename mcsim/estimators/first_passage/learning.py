@@ -14,7 +14,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.estimators.first_passage.instant import Instant
-from mcsim.estimators.first_passage.proposal import NO_ANCHOR, Batch, Mode, Proposal
+from mcsim.estimators.first_passage.proposal import NO_ANCHOR, Batch, LifeComponent, LifeProposal
 from mcsim.estimators.first_passage.seeds import NARROW, NARROWEST, Seed, Seeds, pushable
 from mcsim.estimators.first_passage.tilts import tilts_of
 from mcsim.models.exceedance.timeline import Timeline
@@ -44,7 +44,7 @@ _UNEVEN_LIVES = 100
 
 
 class Learnt(NamedTuple):
-    proposal: Proposal
+    proposal: LifeProposal
     #: Zero if the pilot saw no failure.
     pf: float
     #: Why a way to fail may have been missed; empty if there is no reason to think so.
@@ -101,7 +101,7 @@ class _Pilot:
         u, chance = found.likeliest
         self._score(u, min(chance, _FIRST_GUESS))
         even = np.tile(np.diff(timeline.fractions) / timeline.labels, (timeline.labels, 1))
-        self.plain = Mode(origin, np.zeros((len(history.sources), 2)), NO_ANCHOR, even)
+        self.plain = LifeComponent(origin, np.zeros((len(history.sources), 2)), NO_ANCHOR, even)
         #: What each mode began as.
         self.seeds = found.seeds(self.tilts, self.scores)
         if self.seeds and len(origin):  # for failures that the variables bring about with ordinary loads
@@ -128,7 +128,7 @@ class _Pilot:
         for j, tilt in self.tilts.items():
             self.scores[j] = tilt.scores(u, pf)
 
-    def proposal(self, even: float, plain: float) -> Proposal:
+    def proposal(self, even: float, plain: float) -> LifeProposal:
         shares = np.full(len(self.modes), 1 / max(len(self.modes), 1))
         parts = self.parts.copy()
         for k in np.flatnonzero(self.narrow()):
@@ -137,7 +137,7 @@ class _Pilot:
             shares = even * shares + (1 - even) * parts / parts.sum()
         shares = np.append((1 - plain) * shares, plain)
         modes = [*self.modes, self.plain]
-        return Proposal(self.history, self.timeline, self.tilts, self.scores, modes, shares / shares.sum())
+        return LifeProposal(self.history, self.timeline, self.tilts, self.scores, modes, shares / shares.sum())
 
     def learn(self, batch: Batch) -> bool:
         """Update the modes from a stage; returns whether all that matter now fail often."""
@@ -164,7 +164,7 @@ class _Pilot:
         self.parts, self.reached = self.parts[keep], np.where(climbing, reached, np.inf)[keep]
         return bool(pf) and not (climbing & keep).any()
 
-    def _refitted(self, k: int, batch: Batch, elite: np.ndarray, weights: Floats) -> Mode:
+    def _refitted(self, k: int, batch: Batch, elite: np.ndarray, weights: Floats) -> LifeComponent:
         mode = self.modes[k]
         shift = _moved(mode.shift, batch.u[:, elite], weights)
         if not mode.aims:
@@ -252,7 +252,7 @@ def learn(history: History, timeline: Timeline, stream: Stream, budget: Budget, 
 
 
 def _stage(
-    proposal: Proposal, stream: Stream, count: int, budget: Budget, out_of_time: Callable[[], bool]
+    proposal: LifeProposal, stream: Stream, count: int, budget: Budget, out_of_time: Callable[[], bool]
 ) -> Batch | None:
     """Lives in lots, between which the limits are checked; None if the pilot's time ran out."""
     lot, lots = int(np.clip(_STAGE_WORK / proposal.cost, 1, proposal.block)), []

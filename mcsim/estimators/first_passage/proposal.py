@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim.arrays import Floats
-from mcsim.estimators.first_passage.tilts import Tilt
+from mcsim.estimators.first_passage.tilts import SourceTilt
 from mcsim.models.exceedance.timeline import Phases, Timeline
 from mcsim.processes import History
 from mcsim.stream import Stream
@@ -27,7 +27,7 @@ NO_ANCHOR = -1
 _PHASES_AT_ONCE = 1 << 18
 
 
-class Band(NamedTuple):
+class NarrowRow(NamedTuple):
     """A narrow normal law for one row of u, in place of the shifted one."""
 
     row: int
@@ -41,7 +41,7 @@ class Band(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
+class LifeComponent:
     """One way to fail."""
 
     #: The mean of u.
@@ -54,7 +54,7 @@ class Mode:
     density: Floats
     #: Whether signs that seldom flip are made to flip about once a life.
     flips: bool = False
-    band: Band | None = None
+    band: NarrowRow | None = None
 
     @property
     def aims(self) -> bool:
@@ -78,13 +78,13 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class LifeProposal:
     history: History
     timeline: Timeline
-    tilts: dict[int, Tilt]
+    tilts: dict[int, SourceTilt]
     #: A row a source, for those with a tilt.
     scores: Floats
-    modes: Sequence[Mode]
+    modes: Sequence[LifeComponent]
     shares: Floats
 
     @property
@@ -198,14 +198,14 @@ class Proposal:
         cells = phases.labels[each, phase] * self.timeline.bins + np.searchsorted(fractions[1:-1], within)
         return start + within * (end - start), cells
 
-    def _coefficients(self, mode: Mode) -> Floats:
+    def _coefficients(self, mode: LifeComponent) -> Floats:
         pushes = mode.pushes.copy()
         for j, source in enumerate(self.history.sources.values()):
             if source.kind == layout.OSCILLATOR:
                 pushes[j, 1] = -0.5 * pushes[j, 0] ** 2
         return pushes
 
-    def _offsets(self, mode: Mode, u: Floats, lives: Floats) -> Floats:
+    def _offsets(self, mode: LifeComponent, u: Floats, lives: Floats) -> Floats:
         offsets = np.zeros(len(lives))
         for j, name in enumerate(self.history.sources):
             if j in self.tilts:
@@ -243,7 +243,7 @@ class Proposal:
         return np.column_stack([lives, targets, aims.reshape(len(lives), -1)]), np.concatenate(extra)
 
 
-def _phase_chances(mode: Mode, phases: Phases) -> Floats:
+def _phase_chances(mode: LifeComponent, phases: Phases) -> Floats:
     """In proportion to the chance that the target lies in each phase of each life."""
     return mode.density.sum(axis=1)[phases.labels] * phases.shares
 

@@ -34,7 +34,7 @@ _SHORT, _LENGTHENING = 0.2, 0.2
 END = 1e-8
 
 
-class Search:
+class RegimeSearch:
     def __init__(self, instant: Instant, stream: Stream, out_of_time: Callable[[], bool]) -> None:
         self._instant, self._stream, self._out_of_time = instant, stream, out_of_time
         self._size = instant.size

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.estimators.first_passage.learning import PLAIN_SHARE, learn
-from mcsim.estimators.first_passage.proposal import Batch, Proposal
+from mcsim.estimators.first_passage.proposal import Batch, LifeProposal
 from mcsim.estimators.first_passage.tilts import tilts_of
 from mcsim.estimators.weighted import LEAST_EFFECTIVE, NEGLIGIBLE, WeightedSampler, by_bound
 from mcsim.heartbeat import heartbeat
@@ -36,7 +36,7 @@ _SET_UP = 5e6
 @dataclass
 class UnionSampler(WeightedSampler):
     model: Exceedance
-    proposal: Proposal
+    proposal: LifeProposal
     #: Fixed by the plan, since a resumed run may have other limits and must keep its shards.
     lives_at_once: int
     #: The lives that it takes to meet every way to fail that matters.

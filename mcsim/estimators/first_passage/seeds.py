@@ -11,10 +11,10 @@ import numpy as np
 
 from mcsim.arrays import Flags, Floats
 from mcsim.estimators.first_passage.instant import ANCHOR, FRACTION, LABEL, LAP, Instant
-from mcsim.estimators.first_passage.proposal import NO_ANCHOR, Band, Mode
+from mcsim.estimators.first_passage.proposal import NO_ANCHOR, LifeComponent, NarrowRow
 from mcsim.estimators.first_passage.records import along_records
-from mcsim.estimators.first_passage.regimes import END, Search
-from mcsim.estimators.first_passage.tilts import Tilt
+from mcsim.estimators.first_passage.regimes import END, RegimeSearch
+from mcsim.estimators.first_passage.tilts import SourceTilt
 from mcsim.processes import History
 from mcsim.stream import Stream
 from mcsim_kernels.histories import layout
@@ -33,7 +33,7 @@ _OFFSETS, _NARROW_RANGE = np.geomspace(1e-9, 1, 241), 0.3
 
 
 class Seed(NamedTuple):
-    mode: Mode
+    mode: LifeComponent
     #: A rough probability of the way to fail that the mode is for; zero if it only looks for one.
     chance: float = 0.0
     #: The share of the mode's lives that should fail in that way.
@@ -47,13 +47,13 @@ class _Way(NamedTuple):
     energy: float
     density: Floats
     hits: float
-    band: Band | None = None
+    band: NarrowRow | None = None
 
 
 class Seeds:
     def __init__(self, instant: Instant, stream: Stream, out_of_time: Callable[[], bool]) -> None:
         self._instant, self._stream = instant, stream
-        search = Search(instant, stream, out_of_time)
+        search = RegimeSearch(instant, stream, out_of_time)
         self._ways, best, left_out = self._distinct(search.failing_points())
         #: False if a way to fail that could matter had to be left out.
         self.complete = not min(search.left_out, left_out) < best + _MATTERS
@@ -66,7 +66,7 @@ class Seeds:
         way = max(self._ways, key=_chance)
         return self._instant.u(way.point[:, None])[:, 0], _chance(way)
 
-    def seeds(self, tilts: dict[int, Tilt], scores: Floats) -> list[Seed]:
+    def seeds(self, tilts: dict[int, SourceTilt], scores: Floats) -> list[Seed]:
         instant = self._instant
         seeds = []
         for way in self._ways:
@@ -139,7 +139,7 @@ class Seeds:
         factors = 0.25 + 0.75 * np.bincount(labels, minlength=len(shares)) / len(labels) / shares
         return way._replace(density=way.density * factors[:, None], hits=factors[labels].sum() / count), failing
 
-    def _within(self, band: Band, points: Floats) -> Flags:
+    def _within(self, band: NarrowRow, points: Floats) -> Flags:
         u = self._instant.u(points)
         return np.asarray(np.abs(u[band.row] - band.centres(self._instant.timeline, u)) < 2.5 * band.spread)
 
@@ -184,7 +184,7 @@ class Seeds:
             density = density @ _SPILL ** np.abs(bins[:, None] - bins)
         return _FLOOR * self._even(own) + (1 - _FLOOR) * density / density.sum()
 
-    def _hits(self, point: Floats, density: Floats, band: Band | None, count: int) -> Floats:
+    def _hits(self, point: Floats, density: Floats, band: NarrowRow | None, count: int) -> Floats:
         """Of so many instants, drawn as the mode would, those that fail and are about as likely as the point."""
         instant, stream, free = self._instant, self._stream, self._instant.first_gate
         steps, points = stream.normal(free, count), np.repeat(point[:, None], count, axis=1)
@@ -201,7 +201,7 @@ class Seeds:
         near = point[:free] @ steps <= np.linalg.norm(point[:free])
         return points[:, near & (instant(points).margin <= 0)]
 
-    def _band(self, point: Floats) -> Band | None:
+    def _band(self, point: Floats) -> NarrowRow | None:
         """For the variable that must lie in the narrowest range, if one must."""
         instant, timeline = self._instant, self._instant.timeline
         ranges = [self._failing_range(point, k) for k in range(len(instant.variables))]
@@ -210,7 +210,7 @@ class Seeds:
         k = int(np.sum(ranges, axis=1).argmin())
         (below, above), row, u = ranges[k], instant.variables[k], instant.u(point[:, None])[:, 0]
         u[row] += (above - below) / 2
-        band, gaps = Band(row, u[row], 0.75 * (above + below)), timeline.gaps(u)
+        band, gaps = NarrowRow(row, u[row], 0.75 * (above + below)), timeline.gaps(u)
         u[row] += band.spread
         # If the variable moves a special time, the range is where that meets another one.
         changes = np.abs(timeline.gaps(u) - gaps)
@@ -237,7 +237,7 @@ class Seeds:
         safe = instant(points).margin > 0
         return np.where(safe.any(axis=-1), _OFFSETS[safe.argmax(axis=-1)], 1.0).max(axis=0)
 
-    def _mode(self, way: _Way, tilts: dict[int, Tilt], scores: Floats) -> Mode:
+    def _mode(self, way: _Way, tilts: dict[int, SourceTilt], scores: Floats) -> LifeComponent:
         instant, history, anchor = self._instant, self._instant.history, int(way.point[ANCHOR])
         point = way.point[:, None]
         shift, z, counts = instant.u(point)[:, 0], instant.normals(point)[:, 0], instant.counts(point)[:, 0]
@@ -247,7 +247,7 @@ class Seeds:
             if counts[j] or j not in instant.pulses:
                 means = tilt.features(scores[j], z[j], counts[j], lives[0])
                 pushes[j] = tilt.fit(scores[j], means, j == anchor, shift, lives[0])
-        return Mode(shift, pushes, anchor, way.density, bool(counts[instant.flips].any()), way.band)
+        return LifeComponent(shift, pushes, anchor, way.density, bool(counts[instant.flips].any()), way.band)
 
 
 def _chance(way: _Way) -> float:

@@ -71,7 +71,7 @@ def _tilted_normals(stream: Stream, scores: Floats, slopes: Floats) -> Floats:
     return normals
 
 
-class Tilt(ABC):
+class SourceTilt(ABC):
     """Multiplies a source's density by exp(slope * score + extra * the number under way), at the target."""
 
     def __init__(self, history: History, name: str) -> None:
@@ -116,7 +116,7 @@ class Tilt(ABC):
         """The score and number to start from, for `count` weights whose joint normal number is z."""
 
 
-class PulseTilt(Tilt):
+class PulseTilt(SourceTilt):
     """The pulses under way are a Poisson number, with durations drawn in proportion to their length."""
 
     def _length_table(self, u: Floats) -> tuple[Floats, Floats]:
@@ -170,7 +170,7 @@ class PulseTilt(Tilt):
         return np.array([count * np.interp(z / math.sqrt(count), _MIDDLES, scores), count])
 
 
-class TrafficTilt(Tilt):
+class TrafficTilt(SourceTilt):
     """See `mcsim_kernels.histories.platoons`. The number under way is not tilted."""
 
     def ordinates(self, places: Floats) -> Floats:
@@ -253,7 +253,7 @@ class TrafficTilt(Tilt):
         return rarity, means
 
 
-def tilts_of(history: History) -> dict[int, Tilt]:
+def tilts_of(history: History) -> dict[int, SourceTilt]:
     """By the index of the source. Pulses whose duration changes with t get none."""
     return {
         j: (TrafficTilt if source.sloped else PulseTilt)(history, name)

@@ -12,7 +12,7 @@ from mcsim.errors import ModelError, located, unknown, whole
 from mcsim.files.reading import LeftOut, Reading, with_origin
 from mcsim.files.table.dates import is_newest_first, part_of, time_columns, to_times
 from mcsim.files.table.formats import open_source
-from mcsim.files.table.gather import ANOTHER_TABLE, Gathering, Source
+from mcsim.files.table.gather import ANOTHER_TABLE, Gathering, Rows
 from mcsim.files.table.layout import Layout, bare_name, is_steady
 from mcsim.files.table.settings import TABLE_KEYS as TABLE_KEYS
 from mcsim.files.table.settings import Settings, option
@@ -24,7 +24,7 @@ Column = str | int
 
 
 @dataclass(frozen=True)
-class Record:
+class Series:
     """Values in the order of time, with the file's row number for each."""
 
     name: str
@@ -47,7 +47,7 @@ def read_column(file: File, column: Column | None = None, *, time: Column | None
     return with_origin(record.values, [record.reading])
 
 
-def read_record(file: File, column: Column | None = None, *, time: Column | None = None, **options: Any) -> Record:
+def read_record(file: File, column: Column | None = None, *, time: Column | None = None, **options: Any) -> Series:
     """One column with its times, oldest first. The time column is found unless given or "none"."""
     with open_table(file, **options) as table:
         return table.record(column, time)
@@ -65,7 +65,7 @@ def open_table(file: File, **options: Any) -> Iterator["Table"]:
 class Table:
     """An open table, from which aligned columns are read. Of several in a file, the one that has the named column."""
 
-    def __init__(self, source: Source, file: str) -> None:
+    def __init__(self, source: Rows, file: str) -> None:
         self._source, self._file, self._tables = source, file, source.tables(source.settings.header or 1)
         self.reading: Reading | None = None  # What was last read.
         self._choose(self._tables)
@@ -126,7 +126,7 @@ class Table:
 
     def record(
         self, column: Column | None = None, time: Column | None = None, *, ordered: bool = True, others: Sequence = ()
-    ) -> Record:
+    ) -> Series:
         """Numbers with their times and `others`, pairs as for `read`. If `ordered`, the oldest come first."""
         column = self.index(None, [self.index(each) for each, _ in others]) + 1 if column is None else column
         kinds, clock = self._kinds([(column, "number"), *others]), time_columns(self._layout)
@@ -144,7 +144,7 @@ class Table:
             if times.dtype.kind == "M":
                 times, dates = (times - times[0]) / np.timedelta64(1, "s"), times
         name, (first, *rest) = self.names[index] or f"column {index + 1}", (values[at][order] for at in kinds)
-        return Record(name, first, rows[order], times, dates, time_name, self.reading, tuple(rest))
+        return Series(name, first, rows[order], times, dates, time_name, self.reading, tuple(rest))
 
     def _kinds(self, columns: Sequence[tuple[Column | None, str]]) -> dict[int, str]:
         indices, layouts = zip(*((self.index(column), id(self._layout)) for column, _ in columns), strict=True)

@@ -13,7 +13,7 @@ import numpy as np
 from mcsim.errors import ModelError
 from mcsim.files.table.cells import CLOCK, Cell, Row, filled_width, is_comment, is_value, kind_of
 from mcsim.files.table.columns import proven_decimal
-from mcsim.files.table.gather import Block, Plan, Source
+from mcsim.files.table.gather import Block, Plan, Rows
 from mcsim.files.table.layout import Layout, find_tables
 from mcsim.files.table.settings import MOST_COLUMNS, ONE_COLUMN, SPACES, Settings, option
 from mcsim.files.text import codec, undecodable
@@ -28,7 +28,7 @@ _WRAPPED = re.compile(r'"(?:[^"]|"")+"')
 _PADDING = " \t\n\0\x1a\xa0\ufeff\u200b\u3000"
 
 
-class Text(Source):
+class Text(Rows):
     def __init__(self, stream: BinaryIO, start: bytes, settings: Settings) -> None:
         encoding, errors = codec(start, settings.encoding)
         self.settings, self.code_page = settings, encoding if errors != "strict" else None

@@ -15,7 +15,7 @@ import numpy as np
 from mcsim.errors import ModelError, unknown
 from mcsim.files.table.cells import Cell, Row, kind_of
 from mcsim.files.table.delimited import BLOCK_CHARS, Text
-from mcsim.files.table.gather import Block, Plan, Source
+from mcsim.files.table.gather import Block, Plan, Rows
 from mcsim.files.table.layout import Layout, column_kinds, find_tables
 from mcsim.files.table.settings import MOST_COLUMNS, Settings, option
 from mcsim.heartbeat import heartbeat
@@ -31,7 +31,7 @@ _UNSAVED_FORMULA = re.compile(rb'(?: t="n")?(?<!"str")><f\b[^<]*(?:</f>)?(?:<v ?
 _XLSX_CELL = re.compile(rb' r="([A-Z]+)(\d+)"[^>/]*>')
 
 
-def open_source(stream: BinaryIO, settings: Settings, stack: ExitStack, depth: int = 0) -> Source:
+def open_source(stream: BinaryIO, settings: Settings, stack: ExitStack, depth: int = 0) -> Rows:
     """The rows in `stream`, which lies `depth` archives deep. `stack` removes what is unpacked."""
     start, size = stream.read(BLOCK_CHARS), stream.seek(0, io.SEEK_END)
     stream.seek(0)
@@ -75,7 +75,7 @@ def _unpacked(packed: Any, size: int, stack: ExitStack) -> BinaryIO:
     return copy
 
 
-def _member(archive: zipfile.ZipFile, size: int, settings: Settings, stack: ExitStack) -> Source:
+def _member(archive: zipfile.ZipFile, size: int, settings: Settings, stack: ExitStack) -> Rows:
     """The chosen file of a zip archive; of an npz, all its arrays if they are columns of one table."""
     names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
     titles, total = [name.removesuffix(".npy") for name in names], sum(each.file_size for each in archive.filelist)
@@ -116,7 +116,7 @@ def _columns(stream: BinaryIO, is_parquet: bool) -> list[tuple[str, np.ndarray]]
     return [(name, array[name]) for name in array.dtype.names or ()] or [("", column) for column in plain]
 
 
-def _ground_motion(stream: BinaryIO, header: re.Match[bytes], settings: Settings) -> Source:
+def _ground_motion(stream: BinaryIO, header: re.Match[bytes], settings: Settings) -> Rows:
     """A PEER record (AT2, VT2 or DT2): NPTS values, several to a line, a time DT apart."""
     lines, count = list(enumerate(stream.read(10**7).decode("latin-1").splitlines(), 1))[4:], int(header[2])
     if damaged := [number for number, line in lines if len(line) > 999 or _PEER_VALUE.sub("", line).strip(" \t\0\x1a")]:
@@ -128,7 +128,7 @@ def _ground_motion(stream: BinaryIO, header: re.Match[bytes], settings: Settings
     return _Arrays(columns, settings, found[:count, 0].astype(int))
 
 
-class _Arrays(Source):
+class _Arrays(Rows):
     def __init__(self, columns: list[tuple[str, np.ndarray]], settings: Settings, rows: Any = None) -> None:
         settings.refuse("this kind of file", "header", "separator", "decimal", "encoding")
         if not columns or any(each.dtype.kind not in "fiuMUbO" or each.ndim != 1 for _, each in columns):
@@ -154,7 +154,7 @@ class _Arrays(Source):
             yield [], arrays, self._rows[part]
 
 
-class _Workbook(Source):
+class _Workbook(Rows):
     def __init__(self, stream: BinaryIO, settings: Settings, is_binary: bool) -> None:
         from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 

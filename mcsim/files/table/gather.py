@@ -27,7 +27,7 @@ _SUMMARY = re.compile(rf"({_MEAN}|(grand|sub)?totals?|sum(me)?|median|max(imum)?
 _WORD = re.compile(r"[^\W\d]{2}(?!\d)|%")  # A label in words, unlike A, S7 or RO7.
 
 
-class Source(Protocol):
+class Rows(Protocol):
     """An open file, which gives the tables that begin at row `top` or soon after, and the rows of one of them."""
 
     settings: Settings
@@ -42,7 +42,7 @@ class Source(Protocol):
 class Gathering:
     """One pass through a table, for the columns at the indices of `kinds`. A "time" is not searched for codes."""
 
-    def __init__(self, source: Source, layout: Layout, kinds: dict[int, str]) -> None:
+    def __init__(self, source: Rows, layout: Layout, kinds: dict[int, str]) -> None:
         self.unlike: dict[str, list[Row]] = defaultdict(list)  # The rows that are not data, by the reason.
         self._layout, self._kinds, self._settings, self._separator = layout, kinds, source.settings, source.separator
         self._wanted = [at for at in kinds if kinds[at] != "text"] or [len(layout.sample[0][1]) - 1]

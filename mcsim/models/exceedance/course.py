@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.arrays import Floats
 from mcsim.expressions.graph import Expr, as_expr, evaluate, inputs_of, linear
-from mcsim.models.exceedance.lives import TIME_BINS, Lives
+from mcsim.models.exceedance.lives import TIME_BINS, Realisations
 from mcsim.processes import History
 from mcsim.processes.base import TIME
 from mcsim.processes.structure import dependents
@@ -29,7 +29,7 @@ _DURATION_POINTS = 1 << 16
 class Course:
     """Bins for times of failure and for extremes. They depend on the model alone, so that all shards share them."""
 
-    def __init__(self, history: History, lives: Lives) -> None:
+    def __init__(self, history: History, lives: Realisations) -> None:
         self._end = float(history.spread(history.duration).max())
         self._duration = history.duration
         self._durations = None if history.duration.is_constant else history.joint.program([history.duration])
@@ -123,7 +123,7 @@ def _resistance(history: History) -> Expr | None:
     return None if not loaded or (resistance.is_constant and resistance.value == 0) else resistance
 
 
-def _trial(history: History, lives: Lives) -> tuple[Floats, Floats]:
+def _trial(history: History, lives: Realisations) -> tuple[Floats, Floats]:
     """u and the least margin of a few lives, cut short if they are long."""
     stream = Stream(0, PREPARATION, 2)
     count = int(np.clip(_TRIAL_WORK / history.cost, _FEWEST_TRIALS, _MOST_TRIALS))

@@ -86,7 +86,7 @@ class _InStep:
         return results[0], results[1]
 
 
-class Lives:
+class Realisations:
     def __init__(self, history: History) -> None:
         self.history = history
         in_step = _InStep(history) if _InStep.suits(history) else None

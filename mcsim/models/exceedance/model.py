@@ -17,7 +17,7 @@ from mcsim.models.base import Model
 from mcsim.models.exceedance.course import Course
 from mcsim.models.exceedance.crossings import crossing_checks
 from mcsim.models.exceedance.instants import instant_checks
-from mcsim.models.exceedance.lives import Lives, sample_path
+from mcsim.models.exceedance.lives import Realisations, sample_path
 from mcsim.processes import History, Process, Record
 from mcsim.results.findings import Bound, Findings
 from mcsim.statistics.tally import Rate, Tally, merge
@@ -70,7 +70,7 @@ class Exceedance(Model):
         self.history = History(
             self.g, self.processes, self.joint, self.duration, name="g", least_only=True, fineness=self.fineness
         )
-        self.lives = Lives(self.history)
+        self.lives = Realisations(self.history)
 
     @property
     def dimension(self) -> None:

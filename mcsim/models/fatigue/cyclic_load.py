@@ -19,7 +19,7 @@ from mcsim.expressions.formulas import (
 from mcsim.expressions.graph import Expr, as_expr, maximum, minimum, where
 from mcsim.models.fatigue.power_law import PowerLaw
 from mcsim.models.fatigue.spectra import (
-    Spectrum,
+    RangeSpectrum,
 )
 from mcsim.models.fatigue.sums import Moments, exact_excess, fitted_excess, shape_directions, tabulated_excess
 from mcsim.variables.law import Law
@@ -31,7 +31,7 @@ NO_GAP = as_expr(-math.inf)
 
 @dataclass(frozen=True, eq=False)
 class CyclicLoad:
-    spectrum: Spectrum
+    spectrum: RangeSpectrum
     #: The route that the result names, and a line that explains it.
     route: str
     note: str

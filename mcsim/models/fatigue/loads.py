@@ -37,8 +37,8 @@ from mcsim.models.fatigue.range_laws import law_spectrum
 from mcsim.models.fatigue.spectra import (
     MERGED,
     MOST_BLOCKS,
-    Blocks,
-    Spectrum,
+    BlockSpectrum,
+    RangeSpectrum,
     block_spectrum,
     condensed,
     scaled_spectrum,
@@ -58,10 +58,10 @@ _CLASSES = 500
 
 
 @dataclass(frozen=True, eq=False)
-class _Drawn(Blocks):
+class _Drawn(BlockSpectrum):
     """Single cycles, drawn from `source`."""
 
-    source: Spectrum
+    source: RangeSpectrum
 
     def typical(self, point: Point = MEDIANS) -> tuple[Floats, Floats]:
         return self.source.typical(point)
@@ -158,7 +158,7 @@ def counted_spectrum(
     law: PowerLaw,
     rule: MeanStressRule,
     fineness: int = 0,
-) -> tuple[Spectrum, str]:
+) -> tuple[RangeSpectrum, str]:
     """The cycles of offset + scale * history, from the history's own; and a remark if they had to be merged."""
     offset, scale, _ = stress
     ranges, means, counts = (column[counts > 0] for column in (ranges, means, counts))
@@ -166,14 +166,14 @@ def counted_spectrum(
         if rule.power:
             ranges = rule.corrected_values(ranges, offset.value + scale.value * means)
         spectrum = scaled_spectrum(ranges, counts, log_size(scale), log_count, law, fineness)
-        kept = len(spectrum.log_ranges if isinstance(spectrum, Blocks) else spectrum.ranges)
+        kept = len(spectrum.log_ranges if isinstance(spectrum, BlockSpectrum) else spectrum.ranges)
         return spectrum, _merged(kept, len(np.unique(ranges[ranges > 0])))
     most = _CLASSES * 4**fineness
     classes = list(zip(*condensed(ranges, means, counts, law, most), strict=True)) or [(0.0, 0.0, 0.0)]
     log_scale = log_size(scale)
     log_ranges = [log_scale + log_of(size * rule.factor(offset + scale * mean)) for size, mean, _ in classes]
     log_counts = [log_count + log_of(n) for _, _, n in classes]
-    return Blocks(log_ranges, log_counts, shortcut=MERGED if len(ranges) > most else None), _merged(
+    return BlockSpectrum(log_ranges, log_counts, shortcut=MERGED if len(ranges) > most else None), _merged(
         len(classes), len(ranges)
     )
 
@@ -184,7 +184,7 @@ def _merged(classes: int, cycles: int) -> str:
 
 def level_spectrum(
     levels: Floats, times: Floats, stress: Affine, log_count: Expr, law: PowerLaw, fineness: int = 0
-) -> tuple[Spectrum, str]:
+) -> tuple[RangeSpectrum, str]:
     """As `counted_spectrum`, for the `times` that the history spends at `levels`: these take the place of ranges."""
     offset, scale, _ = stress
     if offset.is_constant and scale.is_constant:
@@ -198,6 +198,6 @@ def level_spectrum(
     log_levels = [log_of(offset + scale * (level / time)) for level, time in classes]
     log_times = [log_count + log_of(time) for _, time in classes]
     if len(classes) == len(np.unique(levels)):
-        return Blocks(log_levels, log_times), ""
-    spectrum = Blocks(log_levels, log_times, shortcut="the classes of levels")
+        return BlockSpectrum(log_levels, log_times), ""
+    spectrum = BlockSpectrum(log_levels, log_times, shortcut="the classes of levels")
     return spectrum, f" Like levels are merged into {len(classes):,} classes."

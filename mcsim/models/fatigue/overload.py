@@ -12,7 +12,7 @@ import numpy as np
 
 from mcsim.expressions.formulas import TINY, ZERO, broken_line, exp, growth, log_of
 from mcsim.expressions.graph import Expr, apply, clip, inputs_of, maximum, symbol, walk, where
-from mcsim.expressions.tables import SetUpFunction, Table, tabulated
+from mcsim.expressions.tables import PolynomialTable, SetUpFunction, tabulated
 from mcsim.models.fatigue.range_laws import atoms
 from mcsim.variables.law import Law
 
@@ -93,7 +93,7 @@ def with_compiled_levels(law: Law) -> Law:
     values, levels = atoms(law)
     scale, levels = 30 / (np.abs(values).max() or 1.0), np.clip(levels, -_REACH, _REACH)
     if law.discrete:
-        table = Table.of_steps(scale * values, np.append(-_REACH, levels))
+        table = PolynomialTable.of_steps(scale * values, np.append(-_REACH, levels))
     else:
         table = broken_line(scale * values[::16], levels[::16], _REACH)
     return dataclasses.replace(law, to_normal=lambda x: table.at(scale * x))

@@ -28,7 +28,7 @@ from mcsim.expressions.graph import Expr, apply, as_expr, clip, evaluate, inputs
 from mcsim.expressions.quantity import Scope, required, to_graph
 from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.power_law import PowerLaw
-from mcsim.models.fatigue.spectra import Combined, Scaled, Spectrum, scaled_spectrum, slopes_suit_tables
+from mcsim.models.fatigue.spectra import Combined, RangeSpectrum, Scaled, scaled_spectrum, slopes_suit_tables
 from mcsim.variables.distribution import Distribution
 from mcsim.variables.law import Law, normal_cdf, normal_limits, truncated
 from mcsim.variables.mixture import Mixture
@@ -93,7 +93,7 @@ def _parts(ranges: Distribution, scope: Scope) -> list[_Part]:
 
 def law_spectrum(
     ranges: Distribution, scope: Scope, log_scale: Expr, log_count: Expr, law: PowerLaw, fineness: int
-) -> Spectrum:
+) -> RangeSpectrum:
     """Cycles whose ranges are independent draws, times a scale. A negative draw does no damage."""
     parts = _parts(ranges, scope)
     if len(parts) == 1 and not parts[0].law.discrete and not at_medians(parts[0].kept.from_normal(ZERO)) > 0:
@@ -102,7 +102,7 @@ def law_spectrum(
     return spectra[0] if len(spectra) == 1 else Combined(spectra)
 
 
-def _part_spectrum(part: _Part, log_scale: Expr, log_count: Expr, law: PowerLaw, fineness: int) -> Spectrum:
+def _part_spectrum(part: _Part, log_scale: Expr, log_count: Expr, law: PowerLaw, fineness: int) -> RangeSpectrum:
     """From tables where the shape of the law is fixed, and otherwise by a quadrature for each sample."""
     ranges, log_kept, log_whole = part.kept, log_count + log_of(part.share), log_count + log_of(part.weight)
     if ranges.discrete:
@@ -163,10 +163,10 @@ def atoms(law: Law) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Limited(Spectrum):
+class Limited(RangeSpectrum):
     """Those cycles of a `whole` spectrum whose ranges lie between two limits."""
 
-    whole: Spectrum
+    whole: RangeSpectrum
     log_low: Expr
     log_high: Expr
 
@@ -185,7 +185,7 @@ class Limited(Spectrum):
 
 
 @dataclass(frozen=True, eq=False)
-class Integrated(Spectrum):
+class Integrated(RangeSpectrum):
     """Ranges from a continuous law whose shape is random: Gauss' rule over its normal number, piece by piece."""
 
     ranges: Law

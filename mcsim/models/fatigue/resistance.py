@@ -13,7 +13,7 @@ from mcsim.models.fatigue.cyclic_load import CyclicLoad
 from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.lives import MARGIN_SCALE, all_inputs
 from mcsim.models.fatigue.overload import PEAK_INPUT, Peaks, log_hazard
-from mcsim.models.fatigue.spectra import Blocks
+from mcsim.models.fatigue.spectra import BlockSpectrum
 from mcsim_kernels.fatigue import detail
 from mcsim_kernels.fatigue.damage import DAMAGE, HAZARD, RESERVE
 
@@ -27,7 +27,7 @@ class Resistance:
     def __init__(self, model: Detail, kind: int, weight: float = 1.0) -> None:
         law, capacity, steps = model.law, model.capacity(), _STEPS << model.fineness
         #: The peak that is given apart from the stress.
-        self.peak = None if model.peak is None else model.overloads(CyclicLoad(Blocks([], []), "histories", ""))
+        self.peak = None if model.peak is None else model.overloads(CyclicLoad(BlockSpectrum([], []), "histories", ""))
         #: ln of the sum of the law, without its factor, at which the detail fails.
         self.log_capacity = -law.log_factor - np.log(weight)
         damages: list[Expr] = []

@@ -26,7 +26,7 @@ from mcsim.expressions.formulas import (
     value_at,
 )
 from mcsim.expressions.graph import Expr, as_expr, maximum, minimum
-from mcsim.expressions.tables import Table
+from mcsim.expressions.tables import PolynomialTable
 from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.power_law import FEWER_POINTS, PowerLaw
 from mcsim.models.fatigue.slopes import moment_series, series_basis, slope_span
@@ -48,7 +48,7 @@ _MOST_JUMPS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum(ABC):
+class RangeSpectrum(ABC):
     #: What it only approximates, as `Model.shortcut`.
     shortcut: str | None = field(default=None, kw_only=True)
 
@@ -71,10 +71,10 @@ class Spectrum(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Combined(Spectrum):
+class Combined(RangeSpectrum):
     """The cycles of several spectra."""
 
-    parts: Sequence[Spectrum]
+    parts: Sequence[RangeSpectrum]
 
     def log_sum(self, law: PowerLaw, log_scale: Expr = ZERO) -> Expr:
         return log_of(total(exp(part.log_sum(law, log_scale)) for part in self.parts))
@@ -93,7 +93,7 @@ class Combined(Spectrum):
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks(Spectrum):
+class BlockSpectrum(RangeSpectrum):
     """Ranges and counts that are each a graph."""
 
     log_ranges: Sequence[Expr]
@@ -125,7 +125,7 @@ def _largest_jumps(ranges: Floats, counts: Floats) -> Sequence[int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(Spectrum):
+class Scaled(RangeSpectrum):
     """Fixed ranges, in rising order, times one random scale; and fixed counts times one random number.
 
     A sum then needs only the partial moments of the fixed ranges, which are tables. They are steps,
@@ -138,8 +138,8 @@ class Scaled(Spectrum):
     log_scale: Expr
     log_count: Expr
     smooth: bool = False
-    _tables: dict[tuple[float, bool], Table] = field(default_factory=dict)
-    _series: dict[tuple[tuple[float, float], bool], tuple[Floats, list[Table]]] = field(default_factory=dict)
+    _tables: dict[tuple[float, bool], PolynomialTable] = field(default_factory=dict)
+    _series: dict[tuple[tuple[float, float], bool], tuple[Floats, list[PolynomialTable]]] = field(default_factory=dict)
 
     @property
     def log_largest(self) -> Expr:
@@ -175,14 +175,14 @@ class Scaled(Spectrum):
     def _terms(self, m: float) -> Floats:
         return self.counts * (self.ranges / self.ranges[-1]) ** m
 
-    def _table(self, sums: Floats, nothing: float, above: bool) -> Table:
+    def _table(self, sums: Floats, nothing: float, above: bool) -> PolynomialTable:
         """Of sums that run from the largest range down if `above`, and otherwise from the smallest up."""
         heartbeat()
         knots = np.log(self.ranges / self.ranges[-1]) + (_TABLE_SHIFT + _TIE)
         if self.smooth:
             return broken_line(knots, sums[::-1], nothing) if above else broken_line(knots, sums, sums[-1])
         values = np.append(nothing, sums)
-        return Table.of_steps(knots, values[::-1] if above else values)
+        return PolynomialTable.of_steps(knots, values[::-1] if above else values)
 
     def _moment(self, slope: Expr, log_ratio: Expr, *, above: bool) -> Expr:
         """The sum of n (S / largest)^m over the ranges with ln(S / largest) >= log_ratio, or over the others."""
@@ -216,11 +216,11 @@ def slopes_suit_tables(law: PowerLaw) -> bool:
 
 def scaled_spectrum(
     ranges: Floats, counts: Floats, log_scale: Expr, log_count: Expr, law: PowerLaw, fineness: int = 0
-) -> Blocks | Scaled:
+) -> BlockSpectrum | Scaled:
     """Fixed cycles under one random scale and one random multiplier."""
     useful = (ranges > 0) & (counts > 0)
     if not useful.any():
-        return Blocks([log_of(0.0)], [log_of(0.0)])
+        return BlockSpectrum([log_of(0.0)], [log_of(0.0)])
     ranges, index = np.unique(ranges[useful], return_inverse=True)
     counts = np.bincount(index, counts[useful]).astype(float)
     if _has_fixed_slopes(law) and len(ranges) > 1:
@@ -232,19 +232,19 @@ def scaled_spectrum(
     if in_series:
         return Scaled(ranges, counts, log_scale, log_count, shortcut=shortcut)
     log_ranges, log_counts = [log_scale + math.log(s) for s in ranges], [log_count + math.log(n) for n in counts]
-    return Blocks(log_ranges, log_counts, shortcut=shortcut)
+    return BlockSpectrum(log_ranges, log_counts, shortcut=shortcut)
 
 
 def block_spectrum(
     ranges: Sequence[Expr], counts: Sequence[Expr], log_count: Expr, law: PowerLaw, fineness: int
-) -> Spectrum:
+) -> RangeSpectrum:
     """Blocks of cycles, the lot being applied exp(log_count) times."""
     (sizes, scales), (numbers, multipliers) = (zip(*map(multiple_of, each), strict=True) for each in (ranges, counts))
     if len(set(map(id, scales))) == len(set(map(id, multipliers))) == 1 and min(numbers) >= 0:
         log_count = log_count + log_of(multipliers[0])
         return scaled_spectrum(np.abs(sizes), np.array(numbers), log_size(scales[0]), log_count, law, fineness)
     at_most(MOST_BLOCKS, len(ranges), "blocks that are random one by one", "merge neighbours, or give them one factor")
-    return Blocks([log_size(s) for s in ranges], [log_count + log_of(n) for n in counts])
+    return BlockSpectrum([log_size(s) for s in ranges], [log_count + log_of(n) for n in counts])
 
 
 def condensed(ranges: Floats, means: Floats, counts: Floats, law: PowerLaw, most: int) -> tuple[Floats, Floats, Floats]:

@@ -17,7 +17,7 @@ from mcsim.heartbeat import heartbeat
 from mcsim.models.fatigue.counting import Cycles, RainflowCounter
 from mcsim.models.fatigue.detail import Detail
 from mcsim.models.fatigue.loads import counted_spectrum, level_spectrum
-from mcsim.models.fatigue.spectra import Spectrum
+from mcsim.models.fatigue.spectra import RangeSpectrum
 from mcsim.processes import History, Process
 from mcsim.processes.base import TIME
 from mcsim.stream import PREPARATION, Stream
@@ -173,7 +173,7 @@ class Classes:
         return Cycles(sizes / counts, means / counts, counts)
 
 
-def spectrum_of(model: Detail, cycles: Cycles, stress: Affine, log_count: Expr) -> tuple[Spectrum, str]:
+def spectrum_of(model: Detail, cycles: Cycles, stress: Affine, log_count: Expr) -> tuple[RangeSpectrum, str]:
     """The life's spectrum, from the cycles or levels of the stress's core; and a remark if some were merged."""
     if model.by_level:
         return level_spectrum(cycles.ranges, cycles.counts, stress, log_count, model.law, model.fineness)

@@ -59,7 +59,7 @@ def shrunk(changes: Floats, scores: Floats) -> Floats:
     return np.where(rest, factor * changes, changes)
 
 
-class Tilt(ABC):
+class HistoryTilt(ABC):
     size: int
 
     @abstractmethod
@@ -75,7 +75,7 @@ class Tilt(ABC):
         """Parameters that add each kind of severe history to those of `base`."""
 
 
-class DrawTilt(Tilt):
+class DrawTilt(HistoryTilt):
     """The draws from one law. The parameters are ln of a factor on each bin's chance, then on the rate of arrivals.
 
     The sums are the draws in each bin, the arrivals, the arrivals that were to be expected, and rate * least gap.
@@ -166,7 +166,7 @@ def _deviance(seen: Floats, expected: Floats) -> Floats:
     return 2 * (special.xlogy(seen, seen / expected) - seen + expected)
 
 
-class SpectralTilt(Tilt):
+class SpectralTilt(HistoryTilt):
     """The samples x of a short spectral source, drawn here from the eigenvectors of their correlation.
 
     Their density is multiplied by exp(gain * sum of x^2 / 2), for a life that is rough throughout, and by the sum of
@@ -246,7 +246,7 @@ class Tilts:
         laws = walker.sources[:, [layout.LAW, layout.SECOND_LAW]]
         #: The programs of the laws. The kernel writes to a row for each, whether it is tilted or not.
         self._laws = range(laws[laws > 0].min(), laws.max() + 1) if laws.any() else range(0)
-        self.parts: Sequence[Tilt] = [*self._draws, *self._spectra]
+        self.parts: Sequence[HistoryTilt] = [*self._draws, *self._spectra]
         #: Nominal nanoseconds that they add to a life.
         self.cost = sum(25 * tilt.draws + 500 for tilt in self._draws)
         self.cost += sum(tilt.length * (10 + tilt.length / 100) for tilt in self._spectra)

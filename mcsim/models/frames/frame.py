@@ -37,7 +37,7 @@ _HARMLESS_BIAS = 0.005  # of pf
 _DISTRIBUTION_COST = 2e8  # nominal nanoseconds
 
 
-class _Failures(NamedTuple):
+class _Collapses(NamedTuple):
     """The failed samples of a block, and the columns that had a strength below zero."""
 
     columns: np.ndarray
@@ -197,7 +197,7 @@ class Frame(Model):
         ]
         return points or None
 
-    def _failures(self, u: Floats) -> _Failures:
+    def _failures(self, u: Floats) -> _Collapses:
         values, analysis = self._quantities.program(u), self._tuned
         try:
             doubtful, solutions = analysis.decide(values)
@@ -207,11 +207,11 @@ class Frame(Model):
             values = values[:, doubtful]
         failed = np.flatnonzero(solutions.utilisations >= 1)
         negative = doubtful[values[analysis.strength_rows].min(axis=0) < 0]
-        return _Failures(
+        return _Collapses(
             doubtful[failed], values[:, failed], Solutions(*(each[failed] for each in solutions)), negative
         )
 
-    def _tally(self, blocks: Sequence[_Failures], weights: Floats | None = None) -> Tally:
+    def _tally(self, blocks: Sequence[_Collapses], weights: Floats | None = None) -> Tally:
         """Weights belong to a single block."""
         catalogue = self.catalogue  # made in the first shard, failures or not, so that workers receive it
         columns, negative = (
@@ -236,7 +236,7 @@ class Frame(Model):
             return super().sample(stream, count, keep_failures)
         # Failures are few, so naming their mechanisms for many blocks at once saves time.
         tally: Tally = {"failures": 0}
-        waiting, failures, sizes = list[_Failures](), 0, self._blocks(count)
+        waiting, failures, sizes = list[_Collapses](), 0, self._blocks(count)
         for number, size in enumerate(sizes, 1):
             waiting.append(self._failures(stream.normal(self.joint.dimension, size)))
             failures += len(waiting[-1].columns)
