@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from mcsim.cli.output import warn
 from mcsim.cli.report_option import add_report_option, check_report, then_report
 from mcsim.cli.table_options import add_table_options, table_options
-from mcsim.errors import ModelError, positive, whole
+from mcsim.errors import ModelError, collected_warnings, positive, whole
 from mcsim.files.reading import with_origin
 from mcsim.files.table import read_record
 from mcsim.models.fatigue.counting import RESIDUE_RULES, Cycles, rainflow
@@ -52,14 +51,13 @@ def run(args: argparse.Namespace) -> int:
         raise ModelError(f"--bins may be at most {_MOST_BINS:,}")
     positive("the size of --scale", abs(args.scale))
     check_report(args)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collected_warnings() as notes:
         record = read_record(args.file, **table_options(args))
     signal = record.values if args.scale == 1 else args.scale * record.values
     cycles = rainflow(with_origin(signal, [record.reading]), args.residue)
     result = {"column": record.name, "points": len(record.values), "scale": args.scale, **_figures(cycles, args)}
     result["damage"] = None if curve is None else cycles.damage(curve, goodman=args.goodman, gerber=args.gerber)
-    result["warnings"] = [str(each.message) for each in caught]
+    result["warnings"] = notes
     if breaks := described_breaks(record.times):
         result["warnings"].append(f"{breaks}. The parts were joined, so the count covers only the time recorded")
     result["data_read"] = [each.to_dict() for each in cycles.data_read]
@@ -111,7 +109,7 @@ def _figures(cycles: Cycles, args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _report(result: dict[str, Any]) -> list[str]:
-    scaled = f", times {result['scale']:g}" * (result["scale"] != 1)
+    scaled = f", times {result['scale']:g}" if result["scale"] != 1 else ""
     rows = [
         ("Column", f"{result['column']}{scaled}, {result['points']:,} points"),
         ("Counted by", result["conventions"]),
@@ -130,4 +128,4 @@ def _report(result: dict[str, Any]) -> list[str]:
         (f"{low:.4g} to {high:.4g}", f"{count:.12g}", "#" * bar)
         for low, high, count, bar in zip(edges, edges[1:], counts, bars, strict=False)
     ]
-    return aligned(rows) + ["", *aligned([("Range", "Cycles", "(log scale)"), *bins])] * bool(result["cycles"])
+    return aligned(rows) + (["", *aligned([("Range", "Cycles", "(log scale)"), *bins])] if result["cycles"] else [])

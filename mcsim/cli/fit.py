@@ -14,10 +14,9 @@ from mcsim.data.extremes import fit_peaks
 from mcsim.data.families import FAMILIES
 from mcsim.data.fitting import METHODS, TAILS, Fit, fit
 from mcsim.data.record_file import read_annual, read_dated
-from mcsim.data.samples import collected_warnings
 from mcsim.data.sn import SNFit, fit_sn
 from mcsim.data.sn_file import read_tests
-from mcsim.errors import ModelError, choice, located
+from mcsim.errors import ModelError, choice, collected_warnings, located
 from mcsim.files.histogram import as_counts, read_values
 from mcsim.variables.joint import check_name
 

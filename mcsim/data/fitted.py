@@ -101,7 +101,7 @@ class Fitted(Distribution):
             raise ModelError(f"too few tests: {tests.size} and this prior do not settle both the mean and the scatter")
         clash = f"the tests contradict the prior (p = {prior.surprise(tests):.2g}): check that it applies to them"
         self._set(fit=None, posterior=after, _best=after.named(after.mean, after.std))
-        self._set(warnings=(clash,) * (prior.surprise(tests) < _SURPRISING))
+        self._set(warnings=(clash,) if prior.surprise(tests) < _SURPRISING else ())
 
     @property
     def data_read(self) -> tuple[Reading, ...]:

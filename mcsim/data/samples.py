@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -41,13 +39,3 @@ def as_sample(name: str, values: Any, least: int = 1, purpose: str = "") -> np.n
 def with_readings(lines: Iterable[str], data_read: Iterable[Reading]) -> str:
     """A result's text, ending with what was read."""
     return "\n".join([*lines, *(printable(str(each)) for each in data_read)])
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Gather the warnings raised inside, such as the reader's, for a result to carry. The list fills on leaving."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield messages
-    messages += dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)

@@ -154,7 +154,7 @@ class TargetSearch:
     def _unreachable(self, refusal: str) -> Unreachable:
         ordered = sorted(self._probes, key=lambda probe: probe.t)
         nearest = min(ordered, key=lambda probe: (abs(probe.gap), abs(probe.t - self._line.start)))
-        shown = [ordered[0], *[nearest] * bool(ordered[0].t < nearest.t < ordered[-1].t), ordered[-1]]
+        shown = [ordered[0], *([nearest] if ordered[0].t < nearest.t < ordered[-1].t else []), ordered[-1]]
         if len({probe.estimate.pf for probe in ordered}) == 1 and math.isfinite(nearest.gap):
             refusal += "; it does not depend on what is varied"
         message = f"the target {self._target} cannot be reached: pf is {', '.join(map(self._shown, shown))}{refusal}"
@@ -192,7 +192,7 @@ class TargetSearch:
             raise ModelError(
                 f"the target {self._target} is too rare for these runs ({safe.estimate.method}, "
                 f"{safe.estimate.samples:,} samples): pf is {self._shown(unsafe)}, and {self._shown(safe)}. "
-                "Allow more samples, evaluations or seconds" + ", or use the method auto" * (method != "auto")
+                "Allow more samples, evaluations or seconds" + (", or use the method auto" if method != "auto" else "")
             )
 
     def _measure(self, t: float, slope: float) -> Crossing:

@@ -196,10 +196,10 @@ class _Nominals:
         for kind, table in (("nominal", values), ("fractiles", fractiles)):
             if not isinstance(table, Mapping):
                 raise ModelError(f"{kind} must map variables to numbers, not {brief(table)}")
-            for name in table.keys() - set(model.joint.names):
-                raise ModelError(f"{kind}: {unknown('random variable', name, model.joint.names)}")
-        for name in values.keys() & fractiles.keys():
-            raise ModelError(f"give {name} a nominal value or a fractile, not both")
+            if strangers := [name for name in table if name not in model.joint.names]:
+                raise ModelError(f"{kind}: {unknown('random variable', strangers[0], model.joint.names)}")
+        if both := values.keys() & fractiles.keys():
+            raise ModelError(f"give {min(both)} a nominal value or a fractile, not both")
         self._values = {name: number(f"the nominal value of {name}", x) for name, x in values.items()}
         self._levels = {name: fraction(f"the fractile of {name}", p) for name, p in fractiles.items()}
         self.warnings: list[str] = []

@@ -100,7 +100,7 @@ def _warnings(model: Model, name: str, points: tuple[float, ...], estimates: lis
         for warning in estimate.warnings:
             places.setdefault(warning, []).append(f"{value:.6g}")
     warnings = [
-        f"with {name} = {', '.join(at[:_MOST_NAMED])}{', ...' * (len(at) > _MOST_NAMED)}: {warning}"
+        f"with {name} = {', '.join(at[:_MOST_NAMED])}{', ...' if len(at) > _MOST_NAMED else ''}: {warning}"
         for warning, at in places.items()
     ]
     if len(set(points)) > 1 and len({each.pf for each in estimates}) == 1 and 0 < estimates[0].pf < 1:

@@ -66,7 +66,7 @@ class LeastCost(Result):
 
     def _sections(self) -> list[list[str]]:
         values = [
-            (name, f"{value:.6g}", "at the end of its range" * (name in self.at_limit))
+            (name, f"{value:.6g}", "at the end of its range" if name in self.at_limit else "")
             for name, value in self.values.items()
         ]
         note = f"just to meet the limit: {self._interval(self.cost_ci, '.6g')}"

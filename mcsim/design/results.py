@@ -52,7 +52,7 @@ class Result(ABC):
 
     def __str__(self) -> str:
         work = f"{self.evaluations:,} evaluations, seed {self.seed}, {self.seconds:.2f} s"
-        sections = [[self.title] * bool(self.title), *self._sections(), [*map(str, self.data_read), work]]
+        sections = [[self.title] if self.title else [], *self._sections(), [*map(str, self.data_read), work]]
         return "\n\n".join("\n".join(map(printable, section)) for section in sections if section)
 
     def __repr__(self) -> str:

@@ -62,7 +62,7 @@ class OptimalTarget(Result):
             ("Best target pf", f"{self.pf:.3e}", self._interval(self.pf_ci, ".3e")),
             ("Best index", f"{self.beta:.4f}", self._interval(self.beta_ci, ".4f")),
             (self.parameter, f"{self.value:{style}}", self._interval(self.ci, style)),
-            *[("System pf", f"{self.system_pf:.3e}", "")] * (not math.isclose(self.system_pf, self.pf)),
+            *([("System pf", f"{self.system_pf:.3e}", "")] if not math.isclose(self.system_pf, self.pf) else []),
             ("Total cost", f"{self.total_cost:.6g}", parts),
         ]
         claim = f"with {self.parameter} = {self.value:{style}}, pf agrees with this target"

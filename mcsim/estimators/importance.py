@@ -20,6 +20,7 @@ from mcsim.runner.options import Options
 from mcsim.runner.sampler import Sampler
 from mcsim.statistics.tally import Tally, merge
 from mcsim.stream import Stream
+from mcsim.terminal import plural
 
 #: From this pf up, no weighting beats plain sampling.
 COMMON_PF = 0.2
@@ -62,9 +63,8 @@ def importance_sampler(pilot: Pilot, options: Options, found: Exploration, fit: 
     warnings = list(pilot.warnings)
     if fit.thorough and not fit.reliable:
         warnings.append("the pilot found no proposal with steady weights; check this result with the method 'subset'")
-    note = (
-        f"The pilot found {count} design point{'s' * (count != 1)}; the proposal mixes {len(fit.proposal.shares)} laws."
-    )
+    points = f"{count} {plural(count, 'design point')}"
+    note = f"The pilot found {points}; the proposal mixes {len(fit.proposal.shares)} laws."
     if model.opaque:
         note += " With no graph to read, it can miss a narrow band or a coincidence of many thresholds."
     proposal, own_share = fit.proposal, OWN_SHARE

@@ -14,6 +14,7 @@ from typing import Any
 from mcsim.errors import ModelError, at_most, brief, unknown
 from mcsim.expressions.graph import Expr, as_expr, call, maximum, minimum, where
 from mcsim.heartbeat import heartbeat
+from mcsim.terminal import plural
 
 MAX_CHARACTERS = 200_000
 MAX_DEPTH = 150
@@ -140,7 +141,7 @@ class _Reader:
         if name not in _ARITY:
             raise unknown("function", name, [*_EXTREMES, *_ARITY])
         if len(args) != _ARITY[name]:
-            raise ModelError(f"{name} takes {_ARITY[name]} argument{'s' * (_ARITY[name] > 1)}, not {len(args)}")
+            raise ModelError(f"{name} takes {_ARITY[name]} {plural(_ARITY[name], 'argument')}, not {len(args)}")
         return call(NUMPY_NAMES.get(name, name), *map(read, args))
 
     def _quote(self, node: ast.expr) -> str:

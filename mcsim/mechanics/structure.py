@@ -18,6 +18,7 @@ from mcsim.heartbeat import heartbeat
 from mcsim.mechanics.joints import loose_joints
 from mcsim.mechanics.parts import Member
 from mcsim.mechanics.subspaces import SINGULAR, Span
+from mcsim.terminal import plural
 
 MOVEMENTS = ("x", "y", "rz")
 _SUPPORTS = {"fixed": ("x", "y", "rz"), "pinned": ("x", "y"), "roller": ("y",)}
@@ -145,7 +146,7 @@ class Structure:
         listed = ", ".join(names[:_MOST_NODES_NAMED]) + (", ..." if len(names) > _MOST_NODES_NAMED else "")
         directions = " and ".join(MOVEMENTS[axis] for axis in (0, 1) if moves[:, axis].any())
         return self._error(
-            f"the structure is a mechanism before any load: node{'s' * (len(names) > 1)} {listed} "
+            f"the structure is a mechanism before any load: {plural(len(names), 'node')} {listed} "
             f"can move freely in {directions}; add a support or a member"
         )
 

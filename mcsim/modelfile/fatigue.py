@@ -32,8 +32,9 @@ def from_table(document: Section, **common: Any) -> LifeModel:
         from mcsim.modelfile.processes import processes_from_table
 
         converted["processes"] = processes_from_table(document)
-    for key in ("initial", "paris") * (kind is CrackGrowth):
-        table.need(key)
+    if kind is CrackGrowth:
+        table.need("initial")
+        table.need("paris")
     return kind(**{**table, **converted}, **common)
 
 

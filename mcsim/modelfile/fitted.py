@@ -10,8 +10,8 @@ import numpy as np
 from mcsim.data.fitted import HELD, Fitted, above_proof_load
 from mcsim.data.fitting import LAWS_OF_MAXIMA, tail_for
 from mcsim.data.record_file import read_annual
-from mcsim.data.samples import as_sample, collected_warnings
-from mcsim.errors import ModelError, located
+from mcsim.data.samples import as_sample
+from mcsim.errors import ModelError, collected_warnings, located
 from mcsim.files.histogram import as_counts
 from mcsim.files.keys import Section
 from mcsim.files.table import TABLE_KEYS
@@ -25,8 +25,8 @@ def variable_from_table(table: Section) -> Fitted:
     """The variable for a model file's table that has `file` or `tests`."""
     if "file" in table and "tests" in table:
         raise table.error("give tests or file, not both")
-    for key in table.keys() & {"mean", "std", "cov"}:
-        raise table.error(f"{key} comes from the data; put earlier knowledge in prior = {{ mean, cov, n }}")
+    if moments := table.keys() & {"mean", "std", "cov"}:
+        raise table.error(f"{min(moments)} comes from the data; put earlier knowledge in prior = {{ mean, cov, n }}")
     if "proof_load" in table and "truncate" in table:
         raise table.error("give proof_load or truncate, not both")
     table.allow(*_OWN_KEYS, "weights", *(["tests"] if "tests" in table else _FILE_KEYS))

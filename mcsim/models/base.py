@@ -32,6 +32,13 @@ def block_size(dimension: int) -> int:
     return max(_BLOCK_NUMBERS // max(dimension, 1), 1024)
 
 
+def comparison_warnings(name: str, margin: Expr) -> list[str]:
+    """A margin written as `R > S` works, but is more often a slip for `R - S`."""
+    if margin.op not in ("less", "less_equal", "equal"):
+        return []
+    return [f"{name} is a comparison, 1 or 0: it counts as a failure where it is false"]
+
+
 def _arrays_within(given: Any, place: str = "", depth: int = _DEEPEST_INPUT) -> Iterator[tuple[str, np.ndarray]]:
     """The arrays in an input with their places, however deep in its tables, lists and dataclasses."""
     if is_dataclass(given) and not callable(given):

@@ -18,7 +18,7 @@ from mcsim.expressions.program import Program
 from mcsim.expressions.quantity import Quantity, to_graph_or_black_box
 from mcsim.expressions.size import MAX_NODES, limited_nodes
 from mcsim.heartbeat import heartbeat
-from mcsim.models.base import Model
+from mcsim.models.base import Model, comparison_warnings
 from mcsim.pacing import paced
 from mcsim.results.findings import Bound, Findings, Mode
 from mcsim.statistics.tally import FAILED_POINTS, Rate, Tally, counted, points_to_keep, rate_of_modes, weighted_sums
@@ -191,8 +191,8 @@ class LimitState(Model):
         for label, mode in zip(self._labels, self.modes, strict=True):
             if isinstance(mode, BlackBox) and not mode.repeatable:
                 warnings.append(f"{label} gave two results for one point, so a seed will not repeat this run")
-            elif isinstance(mode, Expr) and mode.op in ("less", "less_equal", "equal"):
-                warnings.append(f"{label} is a comparison, 1 or 0: it counts as a failure where it is false")
+            elif isinstance(mode, Expr):
+                warnings += comparison_warnings(label, mode)
         return tuple(warnings)
 
     @functools.cached_property

@@ -131,7 +131,8 @@ def curve(x_name: str, x: Any, y_name: str, y: Any, most: int = MAX_RECORD_POINT
     xs, ys = numbers(x_name, x, most=most), numbers(y_name, y, most=most)
     if len(xs) != len(ys):
         raise ModelError(f"{x_name} has {len(xs):,} entries and {y_name} has {len(ys):,}; they must match")
-    for at in np.flatnonzero(np.diff(xs) < 0)[:1]:
+    if (falls := np.diff(xs) < 0).any():
+        at = falls.argmax()
         raise ModelError(f"{x_name} is out of order: entry {at + 2} ({xs[at + 1]:g}) is below {xs[at]:g}")
     if xs[0] == xs[-1]:
         raise ModelError(f"{x_name} must rise, but every entry is {xs[0]:g}")

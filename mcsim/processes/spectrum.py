@@ -105,7 +105,8 @@ class Spectrum:
         hz, density = curve("hz", self._need("hz"), "density", self._need("density"), MAX_SPECTRUM_POINTS)
         if hz[0] < 0:
             raise ModelError(f"hz must not be negative, as {hz[0]:g} is: the spectrum is one-sided")
-        for at in np.flatnonzero(density < 0)[:1]:
+        if (density < 0).any():
+            at = np.argmax(density < 0)
             raise ModelError(f"density must not be negative, but it is {density[at]:g} at {hz[at]:g} Hz")
         variance = np.trapezoid(density, hz)
         if not 0 < variance < np.inf:

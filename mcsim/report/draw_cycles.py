@@ -28,7 +28,8 @@ def pictures(subject: Subject) -> Iterator[Picture]:
     if "cycle_histogram" in details and any(details["cycle_histogram"]["cycles"]):
         curve = details.get("sn_curve")
         title = "Cycles on the S-N curve" if curve else "Histogram of cycles"
-        caption += " They include any mean-stress correction." * bool(curve)
+        if curve:
+            caption += " They include any mean-stress correction."
         yield Picture("cycles", title, caption, partial(_on_curve, details["cycle_histogram"], curve), 3.3)
     elif "level_histogram" in details:
         caption = "The time spent at each stress in a design life, with the variables at their medians."

@@ -48,9 +48,9 @@ def _caption(tail: str = "") -> str:
 
 def _of_variable(variable: Any, name: str, prefix: str) -> Picture:
     how = "fitted to" if variable.prior is None else "from a prior and"
-    caption = _caption() + " The law is shown before truncate and max_of." * bool(
-        variable.truncate is not None or variable.max_of is not None
-    )
+    caption = _caption()
+    if variable.truncate is not None or variable.max_of is not None:
+        caption += " The law is shown before truncate and max_of."
     title = f"{prefix}{variable.dist} {how} {variable.sample.size:,} values"
     return Picture("fit", title, caption, partial(_variable, variable, name), 2.8)
 
@@ -139,7 +139,7 @@ def _paper(axes: Axes, sample: Counted, scores: Floats, values: Floats, name: st
 
 def _return_levels(axes: Axes, fit: Any, sample: Counted, name: str) -> None:
     rate = getattr(fit, "rate", 1.0)  # peaks a year, or one value a period
-    canvas.dress(axes, "Return period" + ", years" * hasattr(fit, "rate"), f"{name}, {fit.tail} tail", "x")
+    canvas.dress(axes, "Return period" + (", years" if hasattr(fit, "rate") else ""), f"{name}, {fit.tail} tail", "x")
     points, probabilities = _positions(sample)
     chances, level_at = (1 - probabilities, fit.law.isf) if fit.tail == "upper" else (probabilities, fit.law.ppf)
     periods = 1 / (rate * chances)

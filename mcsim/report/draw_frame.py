@@ -50,7 +50,8 @@ def pictures(subject: Subject) -> Iterator[Picture]:
         row = 0.4 + min(frame.aspect * canvas.WIDTH / across, 2.2)
         title = "Governing mechanisms" if counted else "Likeliest mechanisms, to first order"
         caption = "Percentages are shares of all failures." if counted else "The run counted no mechanisms."
-        caption += " Movements are exaggerated." * any(each["displacements"] for each in drawn)
+        if any(each["displacements"] for each in drawn):
+            caption += " Movements are exaggerated."
         draw = partial(_mechanisms, frame, drawn, across)
         yield Picture("mechanisms", title, caption, draw, 0.3 + row * math.ceil(len(drawn) / across))
     if (factor := details.get("load_factor")) and any(factor["quantiles"]):
@@ -95,7 +96,7 @@ class _Frame:
         sideways = ("x" in held) if ("x" in held) != ("y" in held) else "rz" in held and abs(away[0]) > 2 * abs(away[1])
         out = (_X if away[0] > 0 else -_X) if sideways else (_Y if away[1] > 0.5 else -_Y)
         wall = 0.0 if "rz" in held else 0.9
-        strokes = [[(0, 0), (-0.6, wall), (0.6, wall), (0, 0)]] * ("rz" not in held)
+        strokes = [[(0, 0), (-0.6, wall), (0.6, wall), (0, 0)]] if "rz" not in held else []
         if not {"x", "y"} <= set(held):
             strokes.append([(-0.8, wall), (0.8, wall)])
             wall += 0.3
@@ -141,7 +142,8 @@ class _Frame:
             for key, text in load["components"].items():
                 sign = -1 if (load["typical"][key] or 0) < 0 else 1
                 text = _negated(text) if sign < 0 else text
-                text += " (\N{MULTIPLICATION SIGN} {:g} to {:g})".format(*load["varies"]) if load["varies"] else ""
+                if load["varies"]:
+                    text += " (\N{MULTIPLICATION SIGN} {:g} to {:g})".format(*load["varies"])
                 groups.setdefault((place, nodes, key, sign), []).append(text)
         return groups
 

@@ -27,7 +27,8 @@ def pictures(subject: Subject) -> Iterator[Picture]:
     result = subject.result
     if "convergence" in result.details:
         caption = "The estimate as the samples grew. The interval covers sampling error, not errors of the model."
-        caption += " Level lines are analytic checks: solid if rigorous, dashed if approximate." * bool(result.bounds)
+        if result.bounds:
+            caption += " Level lines are analytic checks: solid if rigorous, dashed if approximate."
         height = 2.7 + 0.17 * ((len(result.bounds) + 1) // 2)
         yield Picture("convergence", "Convergence", caption, partial(_convergence, result), height)
     if any(mode.share for mode in result.modes):
@@ -88,8 +89,9 @@ def _bound(axes: Axes, bound: Bound, colour: str) -> None:
 def _bars(kind: str, title: str, caption: str, shares: list[tuple[str, float]]) -> Picture:
     ranked = sorted(((name, share or 0.0) for name, share in shares), key=lambda row: -row[1])
     rows, rest = (ranked, []) if len(ranked) <= _MOST_BARS + 1 else (ranked[:_MOST_BARS], ranked[_MOST_BARS:])
-    colours = [BLUE] * len(rows) + [PALE_GREY] * bool(rest)
-    rows += [(f"{len(rest):,} others", sum(share for _, share in rest))] * bool(rest)
+    colours = [BLUE] * len(rows) + ([PALE_GREY] if rest else [])
+    if rest:
+        rows.append((f"{len(rest):,} others", sum(share for _, share in rest)))
     names = [shortened(name, _NAME_WIDTH, lines=2) for name, _ in rows]
 
     def draw(panel: FigureBase) -> None:

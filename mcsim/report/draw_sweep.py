@@ -31,7 +31,7 @@ def _fragility(sweep: Any, panel: FigureBase) -> None:
     labels = (f"Approximation ({sweep.method})", "") if approximate else ("Estimate", level(sweep.confidence))
     linear, logarithmic = panel.subplots(1, 2)
     for axes, log in ((linear, ""), (logarithmic, "y")):
-        canvas.dress(axes, sweep.parameter, "Failure probability", log + "x" * bool(geometric))
+        canvas.dress(axes, sweep.parameter, "Failure probability", log + ("x" if geometric else ""))
         if log:
             seen = np.concatenate([pf[pf > 0], high[high > 0], low[low > pf / 10]])
             axes.set_ylim((seen.min() / 2, min(2 * seen.max(), 1.5)) if seen.size else (1e-6, 1))

@@ -29,12 +29,14 @@ def pictures(subject: Subject) -> Iterator[Picture]:
     if "paths" in details or hasattr(model, "sample_paths"):
         processes = details["paths"][0]["processes"] if "paths" in details else model.history.sources
         caption = "Lives drawn at random, not chosen for failing. Long ones are thinned to the extremes of g."
-        caption += f" Only the first {_MOST_PROCESSES} processes are shown." * (len(processes) > _MOST_PROCESSES)
+        if len(processes) > _MOST_PROCESSES:
+            caption += f" Only the first {_MOST_PROCESSES} processes are shown."
         height = 2.0 + 0.9 * min(len(processes), _MOST_PROCESSES)
         yield Picture("histories", "Sample histories", caption, partial(_histories, subject), height)
     if "pf_over_time" in details:
         caption = "The probability of having failed by each time."
-        caption += " The hazard is the rate at which survivors fail." * _has_hazard(result)
+        if _has_hazard(result):
+            caption += " The hazard is the rate at which survivors fail."
         yield Picture("time", "Failure probability against time", caption, partial(_over_time, result))
     if name := next((name for name in ("peak_load", "least_margin") if _has_tail(details.get(name))), None):
         caption = "The probability that a life reaches each level."

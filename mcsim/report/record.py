@@ -61,8 +61,14 @@ def _variables(model: Any) -> Html:
 def _law_name(law: Any) -> str:
     words = [law.kind]
     if law.kind == "fitted":
-        words = [law.dist, f"from {law.sample.size:,} values", *["predictive (moments as fitted)"] * law.predictive]
-    return ", ".join(words + ["truncated"] * (law.truncate is not None) + ["largest of several"] * bool(law.max_of))
+        words = [law.dist, f"from {law.sample.size:,} values"]
+        if law.predictive:
+            words.append("predictive (moments as fitted)")
+    if law.truncate is not None:
+        words.append("truncated")
+    if law.max_of:
+        words.append("largest of several")
+    return ", ".join(words)
 
 
 class _Code:
@@ -190,7 +196,9 @@ def _caveat(result: Estimate, command: tuple[str, ...]) -> str:
     piloted = result.options["method"] != "crude"
     if result.status in _BY_THE_CLOCK:
         text = "The run was stopped by the clock or by hand, so this asks for as many samples as it took."
-        return text + " The pilot may then differ, and the estimate with it, within its error." * piloted
+        if piloted:
+            text += " The pilot may then differ, and the estimate with it, within its error."
+        return text
     if piloted and any(word.startswith("--checkpoint") for word in command):
         text += (
             " If the run was extended from its checkpoint, it kept its first pilot, and agrees only within its error."

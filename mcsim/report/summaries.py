@@ -131,7 +131,7 @@ def _variable(subject: Subject) -> list[str]:
 def _cycles(subject: Subject) -> list[str]:
     cycles = subject.result
     count = ("Cycles", f"{cycles.counts.sum():,.12g}", f"largest range {cycles.ranges.max(initial=0):.6g}")
-    rows = [("Column", subject.column)] * bool(subject.column) + [("Counted by", cycles.conventions)]
+    rows = ([("Column", subject.column)] if subject.column else []) + [("Counted by", cycles.conventions)]
     rows += [(f"Equivalent range, m = {m}", f"{cycles.equivalent_range(m):.6g}, as many times") for m in (3, 5)]
     if subject.curve is None:
         return [_cards(count), warning_box(subject.warnings), facts(rows)]
@@ -149,9 +149,12 @@ def _design(subject: Subject) -> list[str]:
 
 
 def _sweep(subject: Subject) -> list[str]:
+    def index(beta: float) -> str:
+        return f"{beta:.4f}" if math.isfinite(beta) else ""
+
     sweep = subject.result
     rows = [
-        (f"{x:.6g}", f"{pf:.4e}" if pf else "not seen", span((low, high), ".3e"), f"{beta:.4f}" * math.isfinite(beta))
+        (f"{x:.6g}", f"{pf:.4e}" if pf else "not seen", span((low, high), ".3e"), index(beta))
         for x, pf, low, high, beta in zip(sweep.values, sweep.pf, sweep.low, sweep.high, sweep.beta, strict=True)
     ]
     how, work = str(sweep).split("\n\n")[-2:]

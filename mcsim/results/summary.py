@@ -13,10 +13,11 @@ _MOST_MODES = 12
 
 
 def summary(result: Figures) -> str:
-    sections = [[result.title] * bool(result.title), aligned(headline(result))]
+    sections = [[result.title] if result.title else [], aligned(headline(result))]
     if result.modes:
         sections.append(aligned([("Mode", "pf", "Interval", "Share"), *mode_rows(result, _MOST_MODES)]))
-        sections[-1] += [f"and {len(result.modes) - _MOST_MODES} more"] * (len(result.modes) > _MOST_MODES)
+        if len(result.modes) > _MOST_MODES:
+            sections[-1].append(f"and {len(result.modes) - _MOST_MODES} more")
     if result.bounds:
         sections.append(aligned([("Analytic check", "pf", "Kind"), *map(bound_row, result.bounds)]))
     sections.append(list(result.notes))
@@ -80,5 +81,6 @@ def bound_row(bound: Bound) -> tuple[str, str, str]:
     if bound.lower is None or bound.upper is None:
         value = f"at most {bound.upper:.4e}" if bound.lower is None else f"at least {bound.lower:.4e}"
     else:
-        value = f"{bound.lower:.4e}" + f" to {bound.upper:.4e}" * (bound.lower != bound.upper)
-    return bound.name, value, ("rigorous" if bound.rigorous else "approximate") + f"; {bound.note}" * bool(bound.note)
+        value = f"{bound.lower:.4e}" + (f" to {bound.upper:.4e}" if bound.lower != bound.upper else "")
+    kind = "rigorous" if bound.rigorous else "approximate"
+    return bound.name, value, f"{kind}; {bound.note}" if bound.note else kind

@@ -59,7 +59,9 @@ def design_points(result: Figures, most: int) -> Html:
         shares = point["importance"]
         leading = sorted(shares, key=lambda name: -(shares[name] or 0))[:_MOST_NAMED]
         parts = [f"{name} = {shown(point['values'][name])} ({percent(shares[name])})" for name in leading]
-        return ", ".join(parts) + ", ..." * (len(shares) > _MOST_NAMED) + "; not converged" * (not point["converged"])
+        if len(shares) > _MOST_NAMED:
+            parts.append("...")
+        return ", ".join(parts) + ("" if point["converged"] else "; not converged")
 
     points = result.details.get("design_points", [])
     rows = [(place(point), shown(point["beta"], ".4f"), shown(point["pf"], ".4e")) for point in points[:most]]
@@ -98,7 +100,7 @@ def data_uncertainty(result: Figures) -> Html:
 
 
 def notes(result: Figures) -> Html:
-    items = [tag("li", note, css="aligned" * ("  " in note)) for note in _untabulated(result.notes)]
+    items = [tag("li", note, css="aligned" if "  " in note else "") for note in _untabulated(result.notes)]
     return tag("ul", *items) if items else Html()
 
 

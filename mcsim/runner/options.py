@@ -84,8 +84,8 @@ class Options:
             defaults = {name: value for name, value in defaults.items() if name not in _GOALS}
         if "method" in chosen:
             defaults = {name: value for name, value in defaults.items() if name not in cls.ignored_by(chosen["method"])}
-        for name in {*defaults, *chosen}.difference(cls.names()):
-            raise unknown("option", name, cls.names())
+        if strangers := [name for name in (*defaults, *chosen) if name not in cls.names()]:
+            raise unknown("option", strangers[0], cls.names())
         return cls(**{**defaults, **chosen})
 
     @property

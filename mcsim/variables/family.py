@@ -53,7 +53,8 @@ class Family(Distribution):
 
     def _check_form(self, given: set[str]) -> None:
         forms = f"{self.kind} takes mean with std or cov"
-        forms += f", or {' and '.join(self.replaced)}" if self.replaced else ""
+        if self.replaced:
+            forms += f", or {' and '.join(self.replaced)}"
         if {"std", "cov"} <= given:
             raise ModelError("give std or cov, not both")
         moments, native = given.intersection(_MOMENTS), given.intersection(self.replaced)
@@ -63,7 +64,10 @@ class Family(Distribution):
         if native:
             missing += [name for name in self.replaced if name not in given and name not in self.defaults]
         else:
-            missing += ["mean"] * ("mean" not in given) + ["std or cov"] * (not given & {"std", "cov"})
+            if "mean" not in given:
+                missing.append("mean")
+            if not given & {"std", "cov"}:
+                missing.append("std or cov")
         if missing:
             raise ModelError(f"{missing[0]} is missing: {forms}" + "".join(f", and {name}" for name in self.shared))
 

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import mcsim
 from mcsim import Exceedance, Normal, Pulses
+from mcsim.estimators.auto import own_sampler
 from mcsim.estimators.first_passage.learning import learn
 from mcsim.models.exceedance.timeline import Timeline
 from mcsim.runner.budget import Budget
@@ -134,7 +135,7 @@ def test_the_course_in_time_has_honest_intervals_where_few_lives_fail():
 def test_a_finer_model_gets_the_same_lives():
     model = Exceedance("R * where(t < 1, 0.9, 1) - X", {"R": Normal(6, 0.3)}, {"X": BAND}, duration=20)
     options = Options(samples=600)
-    sampler = model.rare_sampler(options, Budget(options))
+    sampler = own_sampler(model, options, Budget(options))
     twin = sampler.on(model.refined())
     coarse, fine = (each.proposal.draw(Stream(1), 200) for each in (sampler, twin))
     assert twin.proposal.history.fineness == 1 and np.allclose(coarse.weights, fine.weights)

@@ -9,7 +9,7 @@ from scipy import stats
 import mcsim
 from mcsim import Load, ModelError, turns
 from mcsim.heartbeat import Stopped, listening
-from mcsim.models.frames import analysis
+from mcsim.mechanics import analysis
 from mcsim.stream import Stream
 from models.frames.builders import beam, building
 from support import assert_near

@@ -125,7 +125,7 @@ def test_resumed_run_that_cannot_go_on_returns_what_was_saved(monkeypatch, tmp_p
 @pytest.mark.parametrize(("table", "flags"), [("[run]\nmax_seconds = 0.1", []), ("", ["--max-seconds=0.1"])])
 def test_command_counts_the_building_of_the_model(table, flags, monkeypatch, tmp_path, capsys):
     (file := tmp_path / "model.toml").write_text(f'[limit_state]\ng = "1"\n{table}')
-    monkeypatch.setattr("mcsim.models.limit_state.from_table", endless)
+    monkeypatch.setattr("mcsim.modelfile.limit_state.from_table", endless)
     assert main(["run", str(file), *flags]) == 2
     assert "max_seconds ran out while pondering" in capsys.readouterr().err
 

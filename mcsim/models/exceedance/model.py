@@ -13,7 +13,7 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.errors import ModelError, whole
 from mcsim.expressions.quantity import Quantity
-from mcsim.models.base import Model
+from mcsim.models.base import Model, comparison_warnings
 from mcsim.models.exceedance.course import Course
 from mcsim.models.exceedance.crossings import crossing_checks
 from mcsim.models.exceedance.instants import instant_checks
@@ -124,8 +124,7 @@ class Exceedance(Model):
     def findings(self, tally: Tally, rate: Rate) -> Findings:
         unused = [name for name in self.processes if name not in self.history.sources]
         warnings = [f"the process {name} is not used in g" for name in unused]
-        if self.history.graph.op in ("less", "less_equal", "equal"):
-            warnings.append("g is a comparison, 1 or 0: it counts as a failure where it is false")
+        warnings += comparison_warnings("g", self.history.graph)
         warnings += [
             f"if g is low only in a narrow range of the rough process {name}, that range may be passed unseen "
             "between steps, and pf be too low; a smooth correlation such as matern32 is checked for this"

@@ -33,8 +33,8 @@ def history_lives(model: Detail) -> tuple[Lives, list[str]]:
     route = choice("route", "auto" if model.route is None else model.route, ("auto", "histories", "moments"))
     if not isinstance(model.processes, Mapping) or not all(isinstance(p, Process) for p in model.processes.values()):
         raise ModelError(f"processes must be a table of processes such as mcsim.Record, not {brief(model.processes)}")
-    for name in model.processes.keys() & {*model.joint.scope, TIME}:
-        raise ModelError(f"{name} cannot name a process: it is the time, or a variable")
+    if taken := model.processes.keys() & {*model.joint.scope, TIME}:
+        raise ModelError(f"{min(taken)} cannot name a process: it is the time, or a variable")
     stress = to_graph("stress", model.stress, history_scope(model.processes, model.joint))
     used = {name: process for name, process in model.processes.items() if name in inputs_of(stress)}
     if not used and TIME not in inputs_of(stress) and not model.by_level:

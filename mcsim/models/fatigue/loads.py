@@ -179,7 +179,7 @@ def counted_spectrum(
 
 
 def _merged(classes: int, cycles: int) -> str:
-    return f" Like cycles are merged into {classes:,} classes." * (classes < cycles)
+    return f" Like cycles are merged into {classes:,} classes." if classes < cycles else ""
 
 
 def level_spectrum(

@@ -91,8 +91,8 @@ def _sensitivity(model: Detail, tally: Tally) -> Findings:
     names = ("insensitive", "moderately sensitive", "sensitive", "highly sensitive")
     classes = [None if np.isnan(ratio) else names[np.searchsorted([0.1, 1, 10], ratio)] for ratio in ratios]
     times = (np.arange(_SPANS) + 0.5) / _SPANS * model.end
-    notes = [f"Fatigue sensitivity in the last tenth of the life: {ratios[-1]:.2g} ({classes[-1]})."] * bool(
-        classes[-1]
+    notes = (
+        [f"Fatigue sensitivity in the last tenth of the life: {ratios[-1]:.2g} ({classes[-1]})."] if classes[-1] else []
     )
     return Findings(
         details={"fatigue_sensitivity": {"t": times, "ratio": ratios, "class": classes}}, notes=tuple(notes)
@@ -133,7 +133,7 @@ def _life_distribution(model: Detail, lives: Lives, tally: Tally, rate: Rate) ->
         if p in (0.01, 0.05, 0.5) and np.isfinite(value)
     ]
     unit = "the unit of duration" if model.unit == "time" else model.unit
-    return Findings(details={"life": details}, notes=(f"Life, in {unit}: {', '.join(said)}.",) * bool(said))
+    return Findings(details={"life": details}, notes=(f"Life, in {unit}: {', '.join(said)}.",) if said else ())
 
 
 def _quantiles(cdf: Floats, levels: Floats) -> Floats:

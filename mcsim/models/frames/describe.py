@@ -13,6 +13,7 @@ from mcsim.mechanics.parts import Load
 from mcsim.mechanics.structure import MOVEMENTS
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.quantities import Form
+from mcsim.terminal import plural
 
 _SENSES = (("sagging", "hogging"), ("tension", "compression"))
 _FACES = (("lower", "upper"), ("right", "left"))
@@ -28,7 +29,7 @@ def _text(form: Form) -> str:
     for name, value in terms:
         size = f"{abs(value):.6g}"
         text += (" - " if value < 0 else " + ") + (size if not name else name if size == "1" else f"{size}*{name}")
-    return ("-" * text.startswith(" -") + text[3:]) or "0"
+    return (("-" if text.startswith(" -") else "") + text[3:]) or "0"
 
 
 def _product(first: Form, second: Form) -> Form:
@@ -159,9 +160,10 @@ class Describer:
             return f"{what} at {place(hinges[0], brief=True)}"
         places = list(dict.fromkeys(place(hinge, brief=True) for hinge in hinges))
         listed = ", ".join(places[:_MOST_PLACES_NAMED])
-        listed += f" and {len(places) - _MOST_PLACES_NAMED} more" * (len(places) > _MOST_PLACES_NAMED)
+        if len(places) > _MOST_PLACES_NAMED:
+            listed += f" and {len(places) - _MOST_PLACES_NAMED} more"
         bending = all(hinge["sense"] in _SENSES[0] for hinge in hinges)
-        return f"hinge{'s' * (len(hinges) > 1)} at {listed}" if bending else f"yield of {listed}"
+        return f"{plural(len(hinges), 'hinge')} at {listed}" if bending else f"yield of {listed}"
 
 
 def place(hinge: dict[str, Any], *, brief: bool = False) -> str:

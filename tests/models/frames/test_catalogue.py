@@ -104,7 +104,7 @@ def test_a_list_that_is_cut_short_says_so(monkeypatch):
 def test_indices_match_the_general_search_under_correlation():
     frame = dataclasses.replace(building(2, 2), correlations=[mcsim.Correlation(["V1_1", "V1_2", "H"], 0.4)])
     points = nearest_of_each_branch(frame.branches, frame.dimension)
-    betas = [entry.beta for entry in frame._catalogue.entries]
+    betas = [entry.beta for entry in frame.catalogue.entries]
     assert betas == pytest.approx([points[i].beta for i in range(len(betas))], abs=1e-4)
 
 
