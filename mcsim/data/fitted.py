@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mcsim.data.counted import Counted
-from mcsim.data.fitting import FEW_VALUES, Fit, fit
+from mcsim.data.fitting import Fit, few_values, fit
 from mcsim.data.posterior import NormalPosterior, Posterior, posterior_of
 from mcsim.data.predictive import Predictive
 from mcsim.data.problem import Parameters
@@ -60,6 +60,8 @@ class Fitted(Distribution):
     kind = "fitted"
     from_data = True
 
+    _shown_as = "variable"
+
     def __post_init__(self) -> None:
         if (self.data is None) == (self.file is None) or (self.file is None and self.column is not None):
             raise ModelError("give either data, or a file with its column")
@@ -90,7 +92,7 @@ class Fitted(Distribution):
     def _fit(self, held: dict[str, Any]) -> None:
         result = fit(self.data, self.dist, weights=self.weights, method=self.method, return_periods=(), **held)
         # A run says more exactly what it means that the values are few.
-        notes = tuple(note for note in result.warnings if not note.endswith(FEW_VALUES))
+        notes = tuple(note for note in result.warnings if note != few_values(result))
         self._set(dist=result.dist, fit=result, warnings=notes)
         self._set(posterior=posterior_of(result._problem), _best=result.parameters)
 

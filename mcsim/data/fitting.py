@@ -21,7 +21,6 @@ from mcsim.results.findings import plain
 
 METHODS = {"mle": "maximum likelihood", "lmoments": "L-moments"}
 USUAL_PERIODS = (10, 50, 100)
-FEW_VALUES = "its tail is uncertain, and the errors are rough"
 TAILS = ("upper", "lower")
 LAWS_OF_MAXIMA = ("gev", "gumbel", "frechet")
 _LONGEST_CORRELATED = 100_000
@@ -83,6 +82,8 @@ class Fit:
     data_read: tuple[Reading, ...] = ()
     #: What the heading calls the values.
     _noun: str = field(default="values", repr=False)
+
+    _shown_as = "fit"
 
     @property
     def data(self) -> np.ndarray:
@@ -274,6 +275,10 @@ def _std_errors(problem: Problem, method: str, bootstrap: Bootstrap) -> list[flo
     return problem.peak.std_errors(lambda point: np.array([problem.parameters(point)[n] for n in names])).tolist()
 
 
+def few_values(result: Fit) -> str:
+    return f"{result.n} values are few for {result.dist}: its tail is uncertain, and the errors are rough"
+
+
 def _warnings(result: Fit) -> Iterable[str]:
     shape = result.parameters["shape"] if result.dist in ("gev", "gpd") else 0
     if (p_value := result.goodness.anderson_darling_p_value) <= 0.05:
@@ -282,7 +287,7 @@ def _warnings(result: Fit) -> Iterable[str]:
     if not math.isfinite(result.log_likelihood):
         yield "some of the data lie beyond the fitted law's bound, so it understates the extremes"
     if result.n < (30 if result.dist in ("gev", "gpd", "student") else 10):
-        yield f"{result.n} values are few for {result.dist}: {FEW_VALUES}"
+        yield few_values(result)
     if shape < -0.5 and result.method == "mle":
         yield "with a shape below -0.5 the standard errors and intervals are not reliable"
     if shape >= 0.5:

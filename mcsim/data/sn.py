@@ -35,6 +35,8 @@ class SNFit:
     runouts: np.ndarray = field(repr=False)
     data_read: tuple[Reading, ...] = ()
 
+    _shown_as = "sn"
+
     @property
     def m(self) -> float:
         return self.parameters["m"]
@@ -67,8 +69,11 @@ class SNFit:
         extras = {"model_line": self.model_line(), "data_read": [each.to_dict() for each in self.data_read]}
         return plain(counts | {name: getattr(self, name) for name in names} | extras)
 
+    def _heading(self) -> str:
+        return f"S-N line N = k S^-m from {len(self.cycles)} tests, {self.runouts.sum()} of them run-outs"
+
     def __str__(self) -> str:
-        lines = [f"S-N line N = k S^-m from {len(self.cycles)} tests, {self.runouts.sum()} of them run-outs"]
+        lines = [self._heading()]
         lines += [
             f"  {name:<12}{value:<10.5g} +- {self.std_errors[name]:.3g}" for name, value in self.parameters.items()
         ]

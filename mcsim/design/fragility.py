@@ -43,14 +43,18 @@ class Sweep(Result):
     #: "converged", or why a point stopped short.
     status: str
 
+    _shown_as = "sweep"
+
     def _sections(self) -> list[list[str]]:
         rows = [(self.parameter, "pf", self._level, "Index")]
         for value, pf, low, high, beta in zip(self.values, self.pf, self.low, self.high, self.beta, strict=True):
             interval = "" if math.isnan(low) else f"{low:.3e} to {high:.3e}"
             index = f"{beta:.4f}" if math.isfinite(beta) else ""
             rows.append((f"{value:.6g}", f"{pf:.4e}" if pf else "not seen", interval, index))
-        how = _COMMON_NUMBERS[self.common_numbers].format(samples=self.samples, method=self.method)
-        return [aligned(rows), [how]]
+        return [aligned(rows), [self._how()]]
+
+    def _how(self) -> str:
+        return _COMMON_NUMBERS[self.common_numbers].format(samples=self.samples, method=self.method)
 
 
 def sweep(model: Model, vary: str, values: Iterable[float], **options: Any) -> Sweep:

@@ -31,6 +31,8 @@ class Result(ABC):
     warnings: tuple[str, ...] = ()
     data_read: tuple[Reading, ...] = ()
 
+    _shown_as = "design"
+
     @abstractmethod
     def _sections(self) -> list[list[str]]: ...
 
@@ -50,10 +52,16 @@ class Result(ABC):
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
-    def __str__(self) -> str:
-        work = f"{self.evaluations:,} evaluations, seed {self.seed}, {self.seconds:.2f} s"
-        sections = [[self.title] if self.title else [], *self._sections(), [*map(str, self.data_read), work]]
+    def _work(self) -> str:
+        return f"{self.evaluations:,} evaluations, seed {self.seed}, {self.seconds:.2f} s"
+
+    def _body(self) -> str:
+        """The text below the title."""
+        sections = [*self._sections(), [*map(str, self.data_read), self._work()]]
         return "\n\n".join("\n".join(map(printable, section)) for section in sections if section)
+
+    def __str__(self) -> str:
+        return f"{printable(self.title)}\n\n{self._body()}" if self.title else self._body()
 
     def __repr__(self) -> str:
         return str(self)

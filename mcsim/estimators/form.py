@@ -23,16 +23,15 @@ from mcsim.models.mode_bounds import Planes
 from mcsim.pacing import paced
 from mcsim.results.estimate import Estimate
 from mcsim.results.findings import Findings
+from mcsim.results.notes import design_point_notes
 from mcsim.runner.budget import Budget
 from mcsim.runner.loop import Run
 from mcsim.runner.options import Options
 from mcsim.statistics.design_points import DesignPoint, search
-from mcsim.terminal import aligned
 from mcsim.variables.common import Normal
 
 _CURVATURE_STEP = 0.02
 _MOST_CURVED_POINTS, _MOST_CURVED_DIMENSIONS = 32, 200
-_MOST_PRINTED = 6
 _MOST_DESCRIBED = 250_000  # design points x variables in the details; pf rests on all the points
 _PLANES_COV = 0.003
 
@@ -79,7 +78,7 @@ def approximate(model: Model, options: Options, budget: Budget) -> Estimate:
         status="interrupted" if budget.interrupted else status,
         seconds=budget.elapsed,
         title=model.title,
-    ).including(Findings(details=details, notes=_table(rows, len(points)), warnings=tuple(warnings)))
+    ).including(Findings(details=details, notes=design_point_notes(rows, len(points)), warnings=tuple(warnings)))
 
 
 def _lies_elsewhere(found: Exploration, points: list[DesignPoint], pf: float) -> bool:
@@ -204,13 +203,3 @@ def _curvatures(pilot: Pilot, point: DesignPoint) -> Floats:
     hessian[first, second] = hessian[second, first] = (bends[count:] - bends[first] - bends[second]) / 2
     hessian /= _CURVATURE_STEP * (before - beyond) / 2
     return np.linalg.eigvalsh(hessian) if np.isfinite(hessian).all() else np.full(count, np.nan)
-
-
-def _table(rows: list[dict[str, Any]], count: int) -> tuple[str, ...]:
-    lines = []
-    for row in rows[:_MOST_PRINTED]:
-        leading = sorted(row["importance"], key=row["importance"].get, reverse=True)[:4]
-        parts = [f"{name} = {row['values'][name]:.5g} ({100 * row['importance'][name]:.0f} %)" for name in leading]
-        lines.append((f"{row['beta']:.4f}", f"{row['pf']:.4e}", ", ".join(parts)))
-    more = [f"and {count - _MOST_PRINTED} more"] if count > _MOST_PRINTED else []
-    return (*aligned([("Index", "pf", "Design point (importance)"), *lines]), *more) if rows else ()

@@ -18,7 +18,7 @@ from mcsim.models.base import Model
 from mcsim.pacing import paced
 from mcsim.results.estimate import Estimate
 from mcsim.results.findings import Findings
-from mcsim.terminal import aligned
+from mcsim.results.notes import sensitivity_notes
 from mcsim.variables.common import Exponential, Normal
 from mcsim.variables.distribution import NORMAL_GRID, Distribution, moments_on_grid
 from mcsim.variables.family import Family
@@ -31,7 +31,7 @@ _RELATIVE_STEP = 1e-5
 # A nudge starts at this many standard deviations, and shrinks until about this share of failures turn safe.
 _LONGEST_NUDGE, _FREED_SHARE, _MOST_NUDGES = 0.05, 0.04, 8
 _MOST_NUDGED_WORK = 3e8
-_MOST_DIFFERENTIATED, _MOST_PRINTED = 24, 8
+_MOST_DIFFERENTIATED = 24
 _X = symbol("x")
 
 
@@ -54,18 +54,7 @@ def sensitivity_findings(model: Model, points: Floats, result: Estimate, may_eva
             row[f"d_{moment}"] = found and result.pf * found[0]
             row[f"d_{moment}_error"] = found and result.pf * math.hypot(found[1], found[0] * result.cov)
         rows.append(row)
-    return Findings(details={"sensitivities": rows}, notes=_table(rows)), failures.evaluations
-
-
-def _table(rows: list[dict[str, Any]]) -> tuple[str, ...]:
-    def cell(row: dict[str, Any], key: str) -> str:
-        return "" if row[key] is None else f"{row[key]:+.3g} +- {row[key + '_error']:.2g}"
-
-    lines = [
-        (row["name"], f"{100 * row['importance']:5.1f} %", cell(row, "d_mean"), cell(row, "d_std"))
-        for row in rows[:_MOST_PRINTED]
-    ]
-    return ("", *aligned([("Variable", "Importance", "d pf / d mean", "d pf / d std"), *lines]))
+    return Findings(details={"sensitivities": rows}, notes=sensitivity_notes(rows)), failures.evaluations
 
 
 class _Failures:

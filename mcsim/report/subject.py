@@ -7,17 +7,6 @@ from typing import Any
 
 from mcsim.errors import ModelError, brief
 
-#: By the name of the class or of a base class, so that telling them apart imports none of them.
-_SORTS = {
-    "Estimate": "run",
-    "Fit": "fit",
-    "Fitted": "variable",
-    "SNFit": "sn",
-    "Cycles": "cycles",
-    "Sweep": "sweep",
-    "Result": "design",
-}
-
 
 @dataclass(frozen=True)
 class Subject:
@@ -49,9 +38,9 @@ class Subject:
 
     @property
     def sort(self) -> str:
-        for each in type(self.result).__mro__:
-            if each.__module__.startswith("mcsim.") and each.__name__ in _SORTS:
-                return _SORTS[each.__name__]
+        """What the result's class declares itself to be."""
+        if sort := getattr(type(self.result), "_shown_as", None):
+            return sort
         raise ModelError(
             f"{brief(self.result)} is not a result: give one from simulate, load_result, a fit, rainflow or sweep"
         )

@@ -50,7 +50,7 @@ def _run(subject: Subject) -> list[str]:
     else:
         pf = (f"{result.pf:.3e}", f"{interval} {span(result.ci, '.3e')}")
         beta = (f"{result.beta:.3f}", f"{interval} {span(result.beta_ci, '.3f')}")
-    rows = [(label, text.replace("+-", "±")) for label, text in headline(result)[2:] if label != "Status"]
+    rows = [(label, text) for label, text, _ in headline(result, "±") if label in ("Precision", "Run")]
     rows.append(("Status", _STATUSES.get(result.status, result.status.replace("_", " "))))
     return [
         _cards(("Failure probability", *pf), ("Reliability index", *beta), *_data_card(data)),
@@ -100,7 +100,7 @@ def _fit(subject: Subject) -> list[str]:
     fit = subject.result
     levels = [(f"{each.period:g}", shown(each.level), span(each.ci)) for each in fit.return_levels]
     return [
-        tag("p", f"{str(fit).splitlines()[0]}."),
+        tag("p", f"{fit._heading()}."),
         warning_box(fit.warnings),
         _parameters(fit),
         table(("Return period", f"Level in the {fit.tail} tail", level(fit.confidence)), levels),
@@ -112,7 +112,7 @@ def _fit(subject: Subject) -> list[str]:
 def _sn(subject: Subject) -> list[str]:
     fit = subject.result
     return [
-        tag("p", f"{str(fit).splitlines()[0]}."),
+        tag("p", f"{fit._heading()}."),
         warning_box(fit.warnings),
         _parameters(fit),
         facts([(f"{level(fit.confidence)} of m", span(fit.m_ci, ".4g"))]),
@@ -144,8 +144,7 @@ def _cycles(subject: Subject) -> list[str]:
 
 
 def _design(subject: Subject) -> list[str]:
-    text = str(subject.result)
-    return [warning_box(subject.result.warnings), listing(text.partition("\n\n")[2] if subject.title else text)]
+    return [warning_box(subject.result.warnings), listing(subject.result._body())]
 
 
 def _sweep(subject: Subject) -> list[str]:
@@ -157,11 +156,10 @@ def _sweep(subject: Subject) -> list[str]:
         (f"{x:.6g}", f"{pf:.4e}" if pf else "not seen", span((low, high), ".3e"), index(beta))
         for x, pf, low, high, beta in zip(sweep.values, sweep.pf, sweep.low, sweep.high, sweep.beta, strict=True)
     ]
-    how, work = str(sweep).split("\n\n")[-2:]
     return [
         warning_box(sweep.warnings),
         table((sweep.parameter, "pf", level(sweep.confidence), "Index"), rows),
-        aside(f"{how} {work}."),
+        aside(f"{sweep._how()} {sweep._work()}."),
     ]
 
 

@@ -27,6 +27,8 @@ _DERIVED = ("cov", "beta", "beta_ci")
 class Estimate(Figures):
     """A failure probability with its interval. The interval covers sampling error, not errors of the model."""
 
+    _shown_as = "run"
+
     def including(self, findings: Findings) -> Estimate:
         """A copy with `findings` added."""
         own = Findings(self.modes, self.bounds, self.details, self.notes, self.warnings)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 from mcsim.results import tables
 from mcsim.results.figures import Figures
 from mcsim.results.markup import Html, facts, tag, warning_box
@@ -16,14 +14,13 @@ _STYLE = Html(
     ".mcsim table tr th,.mcsim table tr td{text-align:left;padding:.25em .7em;overflow-wrap:anywhere}"
     ".mcsim table tr .figure{text-align:right;white-space:nowrap}"
     ".mcsim .warnings{border-left:4px solid #d98a00;padding-left:.8em;margin-bottom:1em}"
-    ".mcsim .aligned{white-space:pre-wrap;font-family:monospace}"
 )
 
 
 def result_html(result: Figures) -> str:
     parts = [
         tag("p", tag("b", result.title)) if result.title else "",
-        facts((label, re.sub("  +", "; ", text).replace("+-", "±")) for label, text in headline(result)),
+        facts((label, "; ".join(filter(None, texts))) for label, *texts in headline(result, "±")),
         warning_box(result.warnings),
         tables.data_uncertainty(result),
         tables.modes(result, _MOST_ROWS),

@@ -13,7 +13,8 @@ _MOST_MODES = 12
 
 
 def summary(result: Figures) -> str:
-    sections = [[result.title] if result.title else [], aligned(headline(result))]
+    rows = [(label, f"{figure:<10}   {remark}") for label, figure, remark in headline(result)]
+    sections = [[result.title] if result.title else [], aligned(rows)]
     if result.modes:
         sections.append(aligned([("Mode", "pf", "Interval", "Share"), *mode_rows(result, _MOST_MODES)]))
         if len(result.modes) > _MOST_MODES:
@@ -24,34 +25,35 @@ def summary(result: Figures) -> str:
     return "\n\n".join("\n".join(map(printable, section)) for section in sections if section)
 
 
-def headline(result: Figures) -> list[tuple[str, str]]:
-    """The main figures, as (label, text)."""
+def headline(result: Figures, plus_minus: str = "+-") -> list[tuple[str, str, str]]:
+    """The main figures, as (label, figure, remark)."""
     (low, high), (beta_low, beta_high) = result.ci, result.beta_ci
     level = f"{100 * result.confidence:.6g} %"
     run = f"{result.method}, {result.samples:,} samples, {result.failures:,} failures, seed {result.seed}"
     if math.isnan(result.pf):
-        rows = [("Failure probability", "unknown: the run was stopped before it had an estimate")]
+        rows = [("Failure probability", "unknown: the run was stopped before it had an estimate", "")]
     elif math.isnan(result.std_error):
         run = f"{result.method}, {result.evaluations:,} evaluations"
         rows = [
-            ("Failure probability", f"{result.pf:.4e}   an approximation, whose error is unknown"),
-            ("Reliability index", f"{result.beta:.4f}"),
+            ("Failure probability", f"{result.pf:.4e}", "an approximation, whose error is unknown"),
+            ("Reliability index", f"{result.beta:.4f}", ""),
         ]
     elif result.pf == 0:
         rows = [
-            ("Failure probability", f"below {high:.3e} ({level} interval; no failure was seen)"),
-            ("Reliability index", f"above {beta_low:.3f}"),
+            ("Failure probability", f"below {high:.3e} ({level} interval; no failure was seen)", ""),
+            ("Reliability index", f"above {beta_low:.3f}", ""),
         ]
     else:
         rows = [
-            ("Failure probability", f"{result.pf:.4e}   {level} interval {low:.4e} to {high:.4e}"),
-            ("Reliability index", f"{result.beta:<10.4f}   {level} interval {beta_low:.4f} to {beta_high:.4f}"),
-            *([("Precision", _precision(result))] if result.std_error else []),
+            ("Failure probability", f"{result.pf:.4e}", f"{level} interval {low:.4e} to {high:.4e}"),
+            ("Reliability index", f"{result.beta:.4f}", f"{level} interval {beta_low:.4f} to {beta_high:.4f}"),
         ]
-    return [*rows, ("Run", f"{run}, {result.seconds:.2f} s"), ("Status", result.status)]
+        if result.std_error:
+            rows.append(("Precision", _precision(result, plus_minus), ""))
+    return [*rows, ("Run", f"{run}, {result.seconds:.2f} s", ""), ("Status", result.status, "")]
 
 
-def _precision(result: Figures) -> str:
+def _precision(result: Figures, plus_minus: str) -> str:
     z = normal_quantile(result.confidence)
     crude = result.method == "crude"
     half_width = z / math.sqrt(result.failures) if crude else z * result.cov
@@ -61,7 +63,9 @@ def _precision(result: Figures) -> str:
     else:
         needed = result.samples * (half_width / tighter) ** 2
     rule = " (Lind)" if crude else ""
-    return f"+-{100 * half_width:.3g} %{rule}; +-{100 * tighter:g} % would need {needed:.2g} samples"
+    return (
+        f"{plus_minus}{100 * half_width:.3g} %{rule}; {plus_minus}{100 * tighter:g} % would need {needed:.2g} samples"
+    )
 
 
 def mode_rows(result: Figures, most: int) -> list[tuple[str, str, str, str]]:

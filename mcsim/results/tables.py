@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mcsim.results.figures import Figures
 from mcsim.results.markup import Html, facts, table, tag
+from mcsim.results.notes import of_details
 from mcsim.results.summary import bound_row, mode_rows
 
-#: First lines of the notes that print what a table here shows in full.
-_TABULATED = re.compile(r"Variable  +Importance|Index  +pf|Mechanism \d+: margin|What the data leave unknown \(")
 _MOST_NAMED = 6
 
 
@@ -100,13 +98,7 @@ def data_uncertainty(result: Figures) -> Html:
 
 
 def notes(result: Figures) -> Html:
-    items = [tag("li", note, css="aligned" if "  " in note else "") for note in _untabulated(result.notes)]
+    """Those that no table here shows in full."""
+    tabulated = of_details(result.details)
+    items = [tag("li", note) for note in result.notes if note and note not in tabulated]
     return tag("ul", *items) if items else Html()
-
-
-def _untabulated(lines: tuple[str, ...]) -> Iterator[str]:
-    in_table = False
-    for line in lines:
-        in_table = bool(_TABULATED.match(line) or (in_table and re.search(r"  |^and \d+ more$", line)))
-        if line and not in_table:
-            yield line.replace("The interval above is", "The run's own interval is")

@@ -20,11 +20,11 @@ from mcsim.errors import ModelError, brief
 from mcsim.models.base import Model
 from mcsim.results.estimate import Estimate, finished
 from mcsim.results.findings import Findings, plain
+from mcsim.results.notes import data_uncertainty_notes
 from mcsim.runner.budget import Budget
 from mcsim.runner.options import Options
 from mcsim.simulation.run import run_model
 from mcsim.statistics.intervals import normal_quantile, reliability_index
-from mcsim.terminal import aligned
 from mcsim.variables.distribution import Distribution
 
 _SIDE_COV = 0.04
@@ -56,15 +56,7 @@ class DataUncertainty:
         return plain(self)
 
     def __str__(self) -> str:
-        (low, high), (beta_low, beta_high) = self.ci, self.beta_ci
-        interval = f"pf {low:.2e} to {high:.2e}, index {beta_low:.2f} to {beta_high:.2f}"
-        rows = [
-            (f"  {100 * self.confidence:.6g} % interval", interval),
-            ("  pf, fitted parameters", f"{self.fitted_pf:.2e}" if self.fitted_pf else "no failure seen"),
-            ("  pf, predictive", f"{self.predictive_pf:.2e}" if self.predictive_pf else "no failure seen"),
-            ("  Shares", ", ".join(f"{name} {100 * share:.0f} %" for name, share in self.shares.items())),
-        ]
-        return "\n".join(["What the data leave unknown (more samples do not narrow this)", *aligned(rows)])
+        return "\n".join(data_uncertainty_notes(vars(self)))
 
 
 def data_uncertainty(model: Model, **options: Any) -> DataUncertainty:
@@ -90,7 +82,10 @@ def add_data_uncertainty(model: Model, estimate: Estimate, options: Options, bud
             raise ModelError("that would exceed max_evaluations")
         found = _Study(model, _side_options(model, estimate, options, budget), estimate).result()
         kinds = (f"{name} is {'predictive' if law.predictive else 'as fitted'}" for name, law in variables.items())
-        notes = (f"The interval above is simulation error only; {', '.join(kinds)}.", *str(found).splitlines())
+        notes = (
+            f"The run's own interval is simulation error only; {', '.join(kinds)}.",
+            *data_uncertainty_notes(vars(found)),
+        )
         return estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
 
     return budget.extended(estimate, "what the data leave unknown", with_study)

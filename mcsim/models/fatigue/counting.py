@@ -33,6 +33,8 @@ class Cycles:
     residue: str | None = None
     data_read: tuple[Reading, ...] = ()
 
+    _shown_as = "cycles"
+
     @property
     def conventions(self) -> str:
         rule = RESIDUE_RULES[self.residue] if self.residue else "closed cycles only"

@@ -13,6 +13,7 @@ from mcsim.mechanics.parts import Load
 from mcsim.mechanics.structure import MOVEMENTS
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.quantities import Form
+from mcsim.results.notes import place, place_and_sense
 from mcsim.terminal import plural
 
 _SENSES = (("sagging", "hogging"), ("tension", "compression"))
@@ -164,22 +165,6 @@ class Describer:
             listed += f" and {len(places) - _MOST_PLACES_NAMED} more"
         bending = all(hinge["sense"] in _SENSES[0] for hinge in hinges)
         return f"{plural(len(hinges), 'hinge')} at {listed}" if bending else f"yield of {listed}"
-
-
-def place(hinge: dict[str, Any], *, brief: bool = False) -> str:
-    """Where a described hinge is."""
-    member = "-".join(hinge["nodes"])
-    if hinge["sense"] in _SENSES[1]:
-        return member
-    if hinge["node"] is None:
-        return f"{hinge['position']:.4g} of {member}"
-    return hinge["node"] if brief else f"{hinge['node']} in {member}"
-
-
-def place_and_sense(hinge: dict[str, Any]) -> str:
-    """Nobody says that a column sags."""
-    sense = f"opens {hinge['face']}" if hinge["face"] in ("left", "right") else hinge["sense"]
-    return f"{place(hinge)} ({sense})"
 
 
 def distinct_names(described: Sequence[dict[str, Any]]) -> list[str]:

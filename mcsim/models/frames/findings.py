@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,9 @@ import numpy as np
 from mcsim.arrays import Floats
 from mcsim.models.frames.catalogue import Catalogue
 from mcsim.models.frames.counting import read_counts
-from mcsim.models.frames.describe import Describer, distinct_names, place_and_sense
+from mcsim.models.frames.describe import Describer, distinct_names
 from mcsim.results.findings import Findings, Mode
+from mcsim.results.notes import mechanism_notes
 from mcsim.statistics.tally import Rate, Tally, rate_of_modes
 
 #: The tally's weighted sums of the samples that had a strength below zero.
@@ -20,9 +19,7 @@ NEGATIVE = "negative strength"
 
 _MOST_MODES = 30
 _LEAST_SHARE = 0.001
-_MOST_PRINTED = 3
 _MOST_UNSEEN = 6
-_WIDTH = 110
 _MATTERS = 0.01  # of pf
 _PROBABILITIES = (0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99)
 _LIMIT_NAMES = {"collapse": "Collapse", "shakedown": "Shakedown", "first_yield": "First-yield"}
@@ -51,7 +48,7 @@ def mechanism_findings(catalogue: Catalogue, describer: Describer, tally: Tally,
     return Findings(
         modes=tuple(modes),
         details={"mechanisms": described},
-        notes=tuple(line for each in described[:_MOST_PRINTED] for line in _lines(each)),
+        notes=tuple(mechanism_notes(described)),
         warnings=_negative_strengths(tally, rate),
     )
 
@@ -59,13 +56,6 @@ def mechanism_findings(catalogue: Catalogue, describer: Describer, tally: Tally,
 def _mode(name: str, sums: Floats, share: float, tally: Tally, rate: Rate) -> Mode:
     own = rate_of_modes(rate, sums, tally["pf"])
     return Mode(name, float(own.value), (float(own.low), float(own.high)), float(share))
-
-
-def _lines(described: dict[str, Any]) -> Iterator[str]:
-    number = described["name"].partition(":")[0]
-    hinges = ", ".join(map(place_and_sense, described["hinges"]))
-    yield from textwrap.wrap(f"Mechanism {number}: margin {described['margin']}", _WIDTH, subsequent_indent="    ")
-    yield from textwrap.wrap(hinges, _WIDTH, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _negative_strengths(tally: Tally, rate: Rate) -> tuple[str, ...]:
