@@ -51,6 +51,7 @@ SPACE = (7, max(_DEEPEST + 2 * CHUNK, PEAK_SPACE))
 _REVERSALS, _STACK, _SAVED, _RANGES, _MEANS, _PEAKS, _KEPT = range(7)
 # How a life stands when it is left. While it is paused, the row _KEPT holds this and then the rest of its state.
 _PAUSED, _OVER, _UNDEFINED = range(3)
+_STANDING, _DEPTH, _TIME, _LEVEL, _WAY_LEFT, _PEAKS_SEEN, _CLOSED = range(7)
 _SMALLEST_PART = 2.0**-14
 _SAMPLED_PEAKS = 4
 
@@ -114,7 +115,8 @@ def _settled(stack: Floats, depth: int) -> int:
 
 @subroutine
 def _begin(detail: Floats, kept: Floats, out: Floats) -> None:
-    kept[0], kept[1], kept[2], kept[3], kept[4], kept[5], kept[6] = _PAUSED, 0, 0, 0, 0, 0, detail[FIRST_DAMAGE]
+    kept[_STANDING], kept[_CLOSED] = _PAUSED, detail[FIRST_DAMAGE]
+    kept[_DEPTH] = kept[_TIME] = kept[_LEVEL] = kept[_WAY_LEFT] = kept[_PEAKS_SEEN] = 0.0
     out[END], out[DAMAGE], out[RESERVE], out[HIGHEST] = math.inf, detail[FIRST_DAMAGE], math.inf, -math.inf
     out[HAZARD] = out[OVERLOADED] = out[INTACT] = 0.0
 
@@ -125,17 +127,19 @@ def _live(w: Walker, rule: Rule, mode: int, detail: Floats, space: Floats, out: 
     work, stack, saved, ranges, means = space[_REVERSALS], space[_STACK], space[_SAVED], space[_RANGES], space[_MEANS]
     times, values, duration = w.points[TIMES], w.points[VALUES], w.life[DURATION]
     kept = space[_KEPT]
-    depth, count = np.int64(kept[1]), 0
+    depth, count = np.int64(kept[_DEPTH]), 0
     start: Any = np.int64(0)  # not a literal, which would compile its callees twice
     # The span is a number of points, or a fraction of what is `left` of the way to the next point.
     span, one = 0.0, np.float64(1.0)
-    time, level, left, peaks_seen, closed = kept[2], kept[3], kept[4], kept[5], kept[6]
+    time, level, left = kept[_TIME], kept[_LEVEL], kept[_WAY_LEFT]
+    peaks_seen, closed = kept[_PEAKS_SEEN], kept[_CLOSED]
     while True:
         if start == count:
             if w.status[ENDED]:
                 return _OVER
             if turn[LEFT] <= 0:
-                kept[1], kept[2], kept[3], kept[4], kept[5], kept[6] = depth, time, level, left, peaks_seen, closed
+                kept[_DEPTH], kept[_TIME], kept[_LEVEL] = depth, time, level
+                kept[_WAY_LEFT], kept[_PEAKS_SEEN], kept[_CLOSED] = left, peaks_seen, closed
                 return _PAUSED
             start, count = 0, next_sharp_points(w, space[_PEAKS])
             span = float(count)
@@ -237,9 +241,9 @@ def simulate_damage(
             _prepare(w, histories, i)
             start_life(w, histories.lives[i])
             _begin(details[i], kept, results[i])
-        if kept[0] == _PAUSED:
-            kept[0] = _live(w, rule, mode, details[i], space, results[i], turn)
-        if kept[0] == _PAUSED:
+        if kept[_STANDING] == _PAUSED:
+            kept[_STANDING] = _live(w, rule, mode, details[i], space, results[i], turn)
+        if kept[_STANDING] == _PAUSED:
             return -1
         if w.status[TILTED]:
             # The likelihood ratio is that of the whole life.
@@ -249,7 +253,7 @@ def simulate_damage(
                 turn[LEFT] -= next_chunk(w)
             _copy(w.extra, histories.tilts[i], histories.tilts.shape[1])
         turn[DONE] += 1
-        if kept[0] == _UNDEFINED:
+        if kept[_STANDING] == _UNDEFINED:
             return i
     return -1
 

@@ -20,6 +20,9 @@ OWN_PEAKS, ONE_PEAK, RANDOM_PEAKS = range(3)
 #: The first columns: 1 / ultimate strength; the damage at the start; the peak that recurs, or else the sum of the
 #: random peaks' hazards at which one is too high; and the number of random peaks.
 INVERSE_ULTIMATE, FIRST_DAMAGE, PEAK, PEAK_COUNT, PIECES = range(5)
+# A piece of the law: the range at which it starts, and q and m of its damage (q S)^m.
+_PIECE_COLUMNS = 3
+_START, _FACTOR, _SLOPE = range(_PIECE_COLUMNS)
 
 
 class Rule(NamedTuple):
@@ -54,8 +57,9 @@ def _damage(size: float, mean: float, rule: Rule, detail: Floats) -> float:
         size /= max(1.0 - (used if rule.mean_power == 1 else used * used), LEAST_RESERVE)
     at = uint64(PIECES)
     for piece in range(1, rule.pieces):
-        at = uint64(PIECES + 3 * piece) if size >= detail[uint64(PIECES + 3 * piece)] else at
-    return _power(size * detail[at + uint64(1)], detail[at + uint64(2)]) if size >= detail[PIECES] else 0.0
+        at = uint64(PIECES + _PIECE_COLUMNS * piece) if size >= detail[uint64(PIECES + _PIECE_COLUMNS * piece)] else at
+    q, m = detail[at + uint64(_FACTOR)], detail[at + uint64(_SLOPE)]
+    return _power(size * q, m) if size >= detail[PIECES + _START] else 0.0
 
 
 @subroutine
@@ -78,7 +82,7 @@ def half_cycles(stack: Floats, depth: int, scale: float, rule: Rule, detail: Flo
 @subroutine
 def level_damage(times: Floats, values: Floats, time: float, level: float, rule: Rule, detail: Floats) -> float:
     """The integral over these points, from the point (time, level) that comes before them."""
-    q, m, damage = detail[PIECES + 1], detail[PIECES + 2], 0.0
+    q, m, damage = detail[PIECES + _FACTOR], detail[PIECES + _SLOPE], 0.0
     rate = _power(max(level, 0.0) * q, m)
     for i in range(uint64(times.size)):
         now, value = times[i], values[i]
@@ -94,7 +98,7 @@ def level_damage(times: Floats, values: Floats, time: float, level: float, rule:
 @subroutine
 def look_up(column: int, damage: float, rule: Rule, detail: Floats) -> float:
     """The table that begins at `column`, read at this damage: straight between the nodes, and level beyond them."""
-    damages, low, high = detail[PIECES + 3 * rule.pieces :], 0, rule.nodes - 1
+    damages, low, high = detail[PIECES + _PIECE_COLUMNS * rule.pieces :], 0, rule.nodes - 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if damages[middle] < damage else (low, middle)

@@ -28,6 +28,7 @@ from mcsim_kernels.histories.layout import (
     Floats,
     Walker,
 )
+from mcsim_kernels.histories.parameters import DECAY_TIME, FREQUENCY, SAMPLE_STEP, STATIONARY
 from mcsim_kernels.histories.vectors import LANES
 from mcsim_kernels.jit import inline, subroutine
 
@@ -59,7 +60,7 @@ def step_at(w: Walker, time: float) -> int:
 @inline
 def sample_ending(w: Walker, j: int, step: int) -> int:
     """A spectral source's sample nearest the end of a step of the grid."""
-    return int((step + 1) * (w.life[DURATION] / w.life[STEPS] / w.life[w.sources[j, PARAMETERS] + 2]) + 0.5)
+    return int((step + 1) * (w.life[DURATION] / w.life[STEPS] / w.life[w.sources[j, PARAMETERS] + SAMPLE_STEP]) + 0.5)
 
 
 @inline
@@ -89,7 +90,7 @@ def push_samples(w: Walker, j: int, samples: Floats, first: int, count: int) -> 
 
 @subroutine
 def push_rough(w: Walker, j: int, times: Floats, values: Floats, count: int) -> None:
-    time, frequency = w.life[w.sources[j, PARAMETERS] + 2], w.life[w.sources[j, PARAMETERS] + 3]
+    time, frequency = w.life[w.sources[j, PARAMETERS] + DECAY_TIME], w.life[w.sources[j, PARAMETERS] + FREQUENCY]
     centre, shift = step_at(w, target(w)) * (w.life[DURATION] / w.life[STEPS]), aim(w, j, SHIFT)
     for i in range(uint64(count)):
         lag = abs(times[i] - centre)
@@ -115,7 +116,7 @@ def influence_after(transition: Floats, steps: int) -> tuple[float, float]:
 @inline
 def oscillator_shift(w: Walker, j: int, transition: Floats) -> tuple[int, float, float, float]:
     """The target's sample, the shift for each unit of influence on it, and the influence of the starting state."""
-    sample, stationary = step_at(w, target(w)) + 1, w.life[w.sources[j, PARAMETERS] + 4]
+    sample, stationary = step_at(w, target(w)) + 1, w.life[w.sources[j, PARAMETERS] + STATIONARY]
     x, v = influence_after(transition, sample)
     variance = 1.0 - (1.0 - stationary) * (x * x + v * v)
     return sample, aim(w, j, SHIFT) / math.sqrt(max(variance, LEAST_VARIANCE)), x, v

@@ -17,6 +17,7 @@ from mcsim_kernels.histories.layout import (
     run_program,
 )
 from mcsim_kernels.histories.linking import FLOAT, INTEGER, NOTHING, VECTOR, linked
+from mcsim_kernels.histories.parameters import RATE
 from mcsim_kernels.histories.tilting import TILT_COLUMNS, tilt_draws
 from mcsim_kernels.jit import inline
 from mcsim_kernels.random import fill_normal, fill_uniform
@@ -46,7 +47,7 @@ def apply_law(w: Walker, law: int, normals: Floats, times: Floats, out: Floats, 
 @linked(INTEGER, INTEGER, VECTOR, FLOAT)
 def arrive(w: Walker, j: int, times: Floats, gap: float) -> int:
     """The next arrivals, from the clock on and no further than the life; then the first that is left over."""
-    rate, clock, end = w.life[w.sources[j, PARAMETERS]], w.memory[j, CLOCK], w.life[DURATION]
+    rate, clock, end = w.life[w.sources[j, PARAMETERS] + RATE], w.memory[j, CLOCK], w.life[DURATION]
     expected = max(end - clock, 0.0) / (gap + 1.0 / rate)
     most = (int(min(expected + math.sqrt(expected), BATCH - 1.0)) // 8 + 1) * 8
     waits = w.scratch[0]

@@ -1,11 +1,4 @@
-"""Sources that are straight between events. Each keeps a queue of segments: start, value and slope.
-
-Parameters in the life, for shots aside:
-    BLOCKS   interval, chance that the sign flips, first sign
-    RENEWAL  rate
-    SPIKES   rate
-    RECORD   period, infinite if it does not repeat; its `data` are rows of (time, value, slope)
-"""
+"""Sources that are straight between events. Each keeps a queue of segments: start, value and slope."""
 
 import math
 
@@ -45,12 +38,16 @@ from mcsim_kernels.histories.layout import (
     Walker,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
+from mcsim_kernels.histories.parameters import FIRST_SIGN, FLIP_CHANCE, INTERVAL, PERIOD, RATE
 from mcsim_kernels.histories.shots import refill_shots, start_shots
 from mcsim_kernels.jit import subroutine
 from mcsim_kernels.random import next_uniform
 
 # An entry of `memory`.
 _SIGN = 2
+# A row of a record's data.
+_RECORD_COLUMNS = 3
+_TIME, _VALUE, _SLOPE = range(_RECORD_COLUMNS)
 
 
 @subroutine
@@ -74,7 +71,7 @@ def _refill_renewals(w: Walker, j: int) -> int:
 @subroutine
 def _refill_blocks(w: Walker, j: int) -> int:
     source, starts, values = w.sources[j], w.buffers[j, START], w.buffers[j, VALUE]
-    interval, flip, made = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1], source[MADE]
+    interval, flip, made = w.life[source[PARAMETERS] + INTERVAL], w.life[source[PARAMETERS] + FLIP_CHANCE], source[MADE]
     count = int(min(max(np.ceil(w.life[DURATION] / interval) - made, 1.0), BATCH))
     for i in range(count + 1):
         starts[i] = (made + i) * interval
@@ -111,16 +108,16 @@ def _refill_spikes(w: Walker, j: int) -> int:
 @subroutine
 def _refill_record(w: Walker, j: int) -> int:
     source, rows = w.sources[j], w.buffers[j]
-    period, size = w.life[source[PARAMETERS]], source[SIZE]
+    period, size = w.life[source[PARAMETERS] + PERIOD], source[SIZE]
     laps, k = divmod(source[MADE], size)
     count = 0
     while True:
-        at = source[DATA] + 3 * k
-        rows[START, count] = w.data[at] + (laps * period if laps else 0.0)
+        at = source[DATA] + _RECORD_COLUMNS * k
+        rows[START, count] = w.data[at + _TIME] + (laps * period if laps else 0.0)
         if count == CHUNK or rows[START, count] > w.life[DURATION]:
             source[MADE] += count
             return count
-        rows[VALUE, count], rows[SLOPE, count] = w.data[at + 1], w.data[at + 2]
+        rows[VALUE, count], rows[SLOPE, count] = w.data[at + _VALUE], w.data[at + _SLOPE]
         count += 1
         laps, k = (laps, k + 1) if k + 1 < size else (laps + 1, 0)
 
@@ -150,9 +147,9 @@ def start_events(w: Walker, j: int) -> None:
     source[MADE] = source[NEXT] = source[DRAWN] = source[HELD] = source[HEAD] = 0
     first = 0.0
     if kind == BLOCKS:
-        w.memory[j, _SIGN] = parameters[2]
+        w.memory[j, _SIGN] = parameters[FIRST_SIGN]
     elif kind == SPIKES:
-        first = min(-math.log(next_uniform(w.state)) / parameters[0], target(w) if aim(w, j, ANCHORED) else np.inf)
+        first = min(-math.log(next_uniform(w.state)) / parameters[RATE], target(w) if aim(w, j, ANCHORED) else np.inf)
     elif kind == SHOTS:
         first = start_shots(w, j)
     w.memory[j, CLOCK], w.memory[j, ARRIVED], rows[ARRIVAL, 0] = first, 0.0, first

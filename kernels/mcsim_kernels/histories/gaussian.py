@@ -1,8 +1,4 @@
-"""Gaussian sources. Their parameters in the life begin with the mean and the standard deviation, then:
-
-    SPECTRAL    the time between its samples
-    OSCILLATOR  omega, zeta, and 1 for a stationary start or 0 for rest
-    MARKOV      time and angular frequency of the correlation exp(-lag / time) cos(frequency lag)
+"""Gaussian sources: spectral ones, oscillators and Markov ones.
 
 The first two keep a window of standardised samples, from sample HEAD on, and are interpolated between them.
 The last is rough, and is drawn exactly at each point of the path.
@@ -53,6 +49,7 @@ from mcsim_kernels.histories.layout import (
     Walker,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
+from mcsim_kernels.histories.parameters import DECAY_TIME, FREQUENCY, MEAN, OMEGA, SAMPLE_STEP, STATIONARY, STD, ZETA
 from mcsim_kernels.histories.vectors import LANES, load, splat, total
 from mcsim_kernels.jit import inline, subroutine
 from mcsim_kernels.random import next_normal
@@ -157,7 +154,7 @@ def _extend_oscillator(w: Walker, j: int, xs: Floats, vs: Floats, count: int) ->
 @subroutine
 def _fill_markov(w: Walker, j: int, times: Floats, xs: Floats, count: int) -> None:
     memory, noise = w.memory[j], w.buffers[j, 2]
-    time, frequency = w.life[w.sources[j, PARAMETERS] + 2], w.life[w.sources[j, PARAMETERS] + 3]
+    time, frequency = w.life[w.sources[j, PARAMETERS] + DECAY_TIME], w.life[w.sources[j, PARAMETERS] + FREQUENCY]
     draw_normals(w, noise, count)
     x, v, lag, cos, sin, spread = memory[_X], memory[_V], 0.0, 1.0, 0.0, 0.0
     xs[0] = x
@@ -183,7 +180,7 @@ def _fill_markov(w: Walker, j: int, times: Floats, xs: Floats, count: int) -> No
 
 @inline
 def _scale(w: Walker, j: int, samples: Floats, count: int) -> None:
-    mean, std, out = w.life[w.sources[j, PARAMETERS]], w.life[w.sources[j, PARAMETERS] + 1], w.registers[1 + j]
+    mean, std, out = w.life[w.sources[j, PARAMETERS] + MEAN], w.life[w.sources[j, PARAMETERS] + STD], w.registers[1 + j]
     for i in range(uint64(count)):
         out[i] = mean + std * samples[i]
 
@@ -191,7 +188,7 @@ def _scale(w: Walker, j: int, samples: Floats, count: int) -> None:
 @inline
 def _sample_step(w: Walker, j: int) -> float:
     if w.sources[j, KIND] == SPECTRAL:
-        return w.life[w.sources[j, PARAMETERS] + 2]
+        return w.life[w.sources[j, PARAMETERS] + SAMPLE_STEP]
     return w.life[DURATION] / w.life[STEPS]
 
 
@@ -199,7 +196,7 @@ def _sample_step(w: Walker, j: int) -> float:
 def interpolate(w: Walker, j: int, times: Floats, out: Floats, count: int) -> None:
     """A smooth source at times within the chunk: through eight samples, or two with their velocities."""
     source, xs, vs = w.sources[j], w.buffers[j, 0], w.buffers[j, 1]
-    mean, std, pace = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1], 1.0 / _sample_step(w, j)
+    mean, std, pace = w.life[source[PARAMETERS] + MEAN], w.life[source[PARAMETERS] + STD], 1.0 / _sample_step(w, j)
     stiffness = 2.0 - 4.0 * w.memory[j, _ZETA] ** 2
     head, angle, spectral = source[HEAD], w.memory[j, _ANGLE], source[KIND] == SPECTRAL
     for i in range(uint64(count)):
@@ -257,12 +254,13 @@ def start_gaussian(w: Walker, j: int) -> None:
         return
     memory[_X], memory[_V] = next_normal(w.state), next_normal(w.state)
     if source[KIND] == OSCILLATOR:
-        angle, zeta = parameters[2] * _sample_step(w, j), parameters[3]
+        angle, zeta = parameters[OMEGA] * _sample_step(w, j), parameters[ZETA]
         if angle != memory[_ANGLE] or zeta != memory[_ZETA]:
             _set_transition(memory, w.buffers[j, 2], angle, zeta)
         _, shift, x, v = oscillator_shift(w, j, memory[_XX:]) if w.status[AIMED] else (0, 0.0, 0.0, 0.0)
-        memory[_X], memory[_V] = parameters[4] * (memory[_X] + shift * x), parameters[4] * (memory[_V] + shift * v)
-        memory[_SCORED_X], memory[_SCORED_V] = 1.0 - parameters[4], 0.0
+        stationary = parameters[STATIONARY]
+        memory[_X], memory[_V] = stationary * (memory[_X] + shift * x), stationary * (memory[_V] + shift * v)
+        memory[_SCORED_X], memory[_SCORED_V] = 1.0 - stationary, 0.0
     memory[_SCORED] = -1.0
 
 

@@ -51,6 +51,7 @@ from mcsim_kernels.histories.layout import (
     run_program,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
+from mcsim_kernels.histories.parameters import DECAY_TIME, STD
 from mcsim_kernels.histories.vectors import LANES
 from mcsim_kernels.histories.walk import next_chunk
 from mcsim_kernels.jit import inline, subroutine
@@ -293,13 +294,13 @@ def _search_switch(w: Walker, program: int, count: int, dips: int) -> int:
 def _fill_rough(w: Walker, j: int, count: int) -> None:
     """Between held points, a Brownian bridge."""
     parameters, times = w.life[w.sources[j, PARAMETERS] :], w.points[_TIME]
-    held, out, volatility = w.points[HELD_CLOCKS + 1 + j], w.registers[1 + j], math.sqrt(2.0 / parameters[2])
+    held, out, volatility = w.points[HELD_CLOCKS + 1 + j], w.registers[1 + j], math.sqrt(2.0 / parameters[DECAY_TIME])
     out[0] = out[w.status[COUNT] - 1] if w.points[_PLACE, 0] > 0.0 else held[0]
     for k in range(1, count):
         i = int(np.ceil(w.points[_PLACE, k]))
         gone, left = times[k] - times[k - 1], w.points[HELD_TIMES, i] - times[k]
         if left > 0.0:
-            spread = parameters[1] * volatility * math.sqrt(gone * left / (gone + left))
+            spread = parameters[STD] * volatility * math.sqrt(gone * left / (gone + left))
             out[k] = out[k - 1] + gone / (gone + left) * (held[i] - out[k - 1]) + spread * next_normal(w.state)
         else:
             out[k] = held[i]

@@ -1,7 +1,6 @@
 """Shots: pulses or vehicles, each a shape of straight pieces, scaled by a weight and stretched to a length in time.
 
-Their parameters in the life are the rate of the exponential part of a gap, the least gap, and how long before t = 0
-arrivals begin. Their `data` are rows of (place, jump, change of slope, value after, slope after), one for each knot.
+Their `data` hold a row for each knot of the shape, and their `store` a heap of the shots under way.
 """
 
 import math
@@ -43,12 +42,16 @@ from mcsim_kernels.histories.layout import (
     Walker,
 )
 from mcsim_kernels.histories.linking import INTEGER, NOTHING, linked
+from mcsim_kernels.histories.parameters import LEAD_TIME, LEAST_GAP, RATE
 from mcsim_kernels.jit import inline, subroutine
 from mcsim_kernels.random import next_uniform
 
+#: A knot: its place along the shape, its jump and change of slope, and the value and slope after it.
 KNOT_COLUMNS = 5
+_PLACE, _JUMP, _BEND, _VALUE_AFTER, _SLOPE_AFTER = range(KNOT_COLUMNS)
 #: A shot under way: the time of its next knot, that knot, and its arrival, weight, length and score.
 SHOT_COLUMNS = 6
+_DUE, _KNOT, _ARRIVAL, _WEIGHT, _LENGTH, _SCORE = range(SHOT_COLUMNS)
 # Entries of `memory`: the last knot's time; and when aimed, the next arrival that is not an extra one, whether CLOCK
 # is an extra one, and whether the extra ones have taken over.
 _NOW, _ORDINARY, _IS_EXTRA, _SPLICED = range(2, 6)
@@ -63,24 +66,31 @@ def _move(heap: Floats, to: int, origin: int) -> None:
 @inline
 def _place(heap: Floats, size: int, hole: int, shot: tuple[float, ...]) -> None:
     """Put a shot in a binary heap that has a hole at its top or its end."""
-    while hole and heap[uint64((hole - 1) // 2 * SHOT_COLUMNS)] > shot[0]:
+    while hole and heap[uint64((hole - 1) // 2 * SHOT_COLUMNS)] > shot[_DUE]:
         _move(heap, hole, (hole - 1) // 2)
         hole = (hole - 1) // 2
     while 2 * hole + 1 < size:
         child = 2 * hole + 1
         child += child + 1 < size and heap[uint64((child + 1) * SHOT_COLUMNS)] < heap[uint64(child * SHOT_COLUMNS)]
-        if not heap[uint64(child * SHOT_COLUMNS)] < shot[0]:
+        if not heap[uint64(child * SHOT_COLUMNS)] < shot[_DUE]:
             break
         _move(heap, hole, child)
         hole = child
     at = hole * SHOT_COLUMNS
-    heap[at], heap[at + 1], heap[at + 2], heap[at + 3], heap[at + 4], heap[at + 5] = shot
+    heap[at + _DUE], heap[at + _KNOT], heap[at + _ARRIVAL] = shot[:_WEIGHT]
+    heap[at + _WEIGHT], heap[at + _LENGTH], heap[at + _SCORE] = shot[_WEIGHT:]
+
+
+@inline
+def _shot_at(heap: Floats, at: int) -> tuple[float, float, float, float, float, float]:
+    due, knot, arrival = heap[at + _DUE], heap[at + _KNOT], heap[at + _ARRIVAL]
+    return due, knot, arrival, heap[at + _WEIGHT], heap[at + _LENGTH], heap[at + _SCORE]
 
 
 @subroutine
 def _choose_aimed_arrival(w: Walker, j: int, previous: float) -> None:
     """Extra pulses join the ordinary ones. Extra vehicles replace them, from a moment when both roads are free."""
-    memory, gap, splice = w.memory[j], w.life[w.sources[j, PARAMETERS] + 1], aim(w, j, SPLICE)
+    memory, gap, splice = w.memory[j], w.life[w.sources[j, PARAMETERS] + LEAST_GAP], aim(w, j, SPLICE)
     at, end = w.sources[j, MADE], aim(w, j, LAST_EXTRA)
     if splice == splice and not memory[_SPLICED] and memory[_ORDINARY] > splice:
         free = max(splice, previous + gap)
@@ -95,7 +105,7 @@ def _choose_aimed_arrival(w: Walker, j: int, previous: float) -> None:
 def _aimed_arrivals(w: Walker, j: int, extras: Floats) -> int:
     """Like `arrive`, with the normal numbers too; `extras` marks the arrivals that come from the list."""
     source, rows, memory, count = w.sources[j], w.buffers[j], w.memory[j], 0
-    rate, gap = w.life[source[PARAMETERS]], w.life[source[PARAMETERS] + 1]
+    rate, gap = w.life[source[PARAMETERS] + RATE], w.life[source[PARAMETERS] + LEAST_GAP]
     draw_normals(w, rows[NORMAL], BATCH // 4)
     draw_normals(w, rows[SECOND_NORMAL], BATCH // 4)
     while count < BATCH // 4 and memory[CLOCK] < w.life[DURATION]:
@@ -118,7 +128,7 @@ def _next_shots(w: Walker, j: int) -> None:
     if w.status[AIMED]:
         count = _aimed_arrivals(w, j, extras)
     else:
-        count = arrive(w, j, rows[ARRIVAL], w.life[source[PARAMETERS] + 1])
+        count = arrive(w, j, rows[ARRIVAL], w.life[source[PARAMETERS] + LEAST_GAP])
         draw_normals(w, rows[NORMAL], count)
         draw_normals(w, rows[SECOND_NORMAL], count)
     apply_law(w, source[LAW], rows[NORMAL], rows[ARRIVAL], rows[WEIGHT], count)
@@ -146,9 +156,10 @@ def _sum_under_way(heap: Floats, size: int, knots: Floats, now: float, column: i
     """The value and slope of the shots' sum, with the given column as their weights."""
     value = slope = 0.0
     for at in range(0, size * SHOT_COLUMNS, SHOT_COLUMNS):
-        passed, weight, length = (int(heap[at + 1]) - 1) * KNOT_COLUMNS, heap[at + column], heap[at + 4]
-        value += weight * (knots[passed + 3] + knots[passed + 4] * ((now - heap[at + 2]) / length - knots[passed]))
-        slope += weight * knots[passed + 4] / length
+        passed, weight, length = (int(heap[at + _KNOT]) - 1) * KNOT_COLUMNS, heap[at + column], heap[at + _LENGTH]
+        beyond = (now - heap[at + _ARRIVAL]) / length - knots[passed + _PLACE]
+        value += weight * (knots[passed + _VALUE_AFTER] + knots[passed + _SLOPE_AFTER] * beyond)
+        slope += weight * knots[passed + _SLOPE_AFTER] / length
     return value, slope
 
 
@@ -157,15 +168,15 @@ def refill_shots(w: Walker, j: int) -> int:
     """The sum of the shots under way, knot by knot. It is summed afresh here, so that rounding cannot build up."""
     source, rows, knots = w.sources[j], w.buffers[j], w.data[w.sources[j, DATA] :]
     heap, size, now, arrived = w.store[source[STORE] :], source[HELD], w.memory[j, _NOW], w.memory[j, ARRIVED]
-    value, slope = _sum_under_way(heap, size, knots, now, 3)
-    score, score_slope = _sum_under_way(heap, size, knots, now, 5)
+    value, slope = _sum_under_way(heap, size, knots, now, _WEIGHT)
+    score, score_slope = _sum_under_way(heap, size, knots, now, _SCORE)
     count, end, aimed = uint64(0), w.life[DURATION], w.status[AIMED]
     while True:
         while source[NEXT] == source[DRAWN] and w.memory[j, CLOCK] < end:
             _next_shots(w, j)
         i = uint64(source[NEXT])
-        arriving = size == 0 or rows[ARRIVAL, i] < heap[0]
-        time = rows[START, count] = rows[ARRIVAL, i] if arriving else heap[0]
+        arriving = size == 0 or rows[ARRIVAL, i] < heap[_DUE]
+        time = rows[START, count] = rows[ARRIVAL, i] if arriving else heap[_DUE]
         if count == CHUNK or time >= end:
             break
         if arriving:
@@ -176,16 +187,16 @@ def refill_shots(w: Walker, j: int) -> int:
             size += 1
             arrived += 1.0
         else:
-            knot, arrival, weight, length, mark, hole = int(heap[1]), heap[2], heap[3], heap[4], heap[5], 0
-        jump, bend = knots[uint64(knot * KNOT_COLUMNS + 1)], knots[uint64(knot * KNOT_COLUMNS + 2)] / length
+            _, next_knot, arrival, weight, length, mark = _shot_at(heap, 0)
+            knot, hole = int(next_knot), 0
+        jump, bend = knots[uint64(knot * KNOT_COLUMNS + _JUMP)], knots[uint64(knot * KNOT_COLUMNS + _BEND)] / length
         value, slope = value + slope * (time - now) + weight * jump, slope + weight * bend
         score, score_slope = score + score_slope * (time - now) + mark * jump, score_slope + mark * bend
         if knot + 1 < source[SIZE]:
             shot = (arrival + length * knots[(knot + 1) * KNOT_COLUMNS], knot + 1.0, arrival, weight, length, mark)
         else:
             size -= 1
-            at = size * SHOT_COLUMNS
-            shot = (heap[at], heap[at + 1], heap[at + 2], heap[at + 3], heap[at + 4], heap[at + 5])
+            shot = _shot_at(heap, size * SHOT_COLUMNS)
         _place(heap, size, hole, shot)
         if size == 0:
             value = slope = score = score_slope = 0.0
@@ -202,9 +213,9 @@ def refill_shots(w: Walker, j: int) -> int:
 def start_shots(w: Walker, j: int) -> float:
     """The first arrival, as in a stream that has run for ever."""
     parameters, memory = w.life[w.sources[j, PARAMETERS] :], w.memory[j]
-    rate, gap = parameters[0], parameters[1]
+    rate, gap = parameters[RATE], parameters[LEAST_GAP]
     position = next_uniform(w.state) * (gap + 1.0 / rate)
-    first = (position if position < gap else gap - math.log(next_uniform(w.state)) / rate) - parameters[2]
+    first = (position if position < gap else gap - math.log(next_uniform(w.state)) / rate) - parameters[LEAD_TIME]
     memory[CLOCK], memory[_NOW], memory[_ORDINARY], memory[_SPLICED] = first, 0.0, first, 0.0
     if w.status[AIMED]:
         w.sources[j, MADE] = int(aim(w, j, FIRST_EXTRA))
