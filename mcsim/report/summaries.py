@@ -56,8 +56,8 @@ def _run(subject: Subject) -> list[str]:
         _cards(("Failure probability", *pf), ("Reliability index", *beta), *_data_card(data)),
         warning_box(result.warnings),
         facts(rows),
-        tables.data_uncertainty(result),
         tables.notes(result),
+        tables.data_uncertainty(result),
     ]
 
 

@@ -22,13 +22,13 @@ def result_html(result: Figures) -> str:
         tag("p", tag("b", result.title)) if result.title else "",
         facts((label, "; ".join(filter(None, texts))) for label, *texts in headline(result, "±")),
         warning_box(result.warnings),
-        tables.data_uncertainty(result),
         tables.modes(result, _MOST_ROWS),
         tables.mechanisms(result, _MOST_MECHANISMS),
         tables.bounds(result),
         tables.sensitivities(result, _MOST_ROWS),
         tables.design_points(result, _MOST_ROWS),
         tables.notes(result),
+        tables.data_uncertainty(result),
     ]
     # The other two classes keep MathJax 2 and 3 away from names.
     return str.__str__(tag("div", tag("style", _STYLE), *parts, css="mcsim tex2jax_ignore mathjax_ignore"))

@@ -83,7 +83,7 @@ def add_data_uncertainty(model: Model, estimate: Estimate, options: Options, bud
         found = _Study(model, _side_options(model, estimate, options, budget), estimate).result()
         kinds = (f"{name} is {'predictive' if law.predictive else 'as fitted'}" for name, law in variables.items())
         notes = (
-            f"The run's own interval is simulation error only; {', '.join(kinds)}.",
+            f"The interval above is simulation error only; {', '.join(kinds)}.",
             *data_uncertainty_notes(vars(found)),
         )
         return estimate.including(Findings(details={"data_uncertainty": found}, notes=notes, warnings=found.warnings))
