@@ -50,11 +50,10 @@ def run_model(
         options = saved.options(model, given) if saved else Options.over(model.run, given)
         budget = Budget(options, progress)
         stack.enter_context(budget.watching())
-        result = (
-            _with_checkpoint(model, options, budget, saved, afterwards)
-            if saved
-            else _plain(model, options, budget, afterwards)
-        )
+        if saved is None:
+            result = _plain(model, options, budget, afterwards)
+        else:
+            result = _with_checkpoint(model, options, budget, saved, afterwards)
     if result.status == "interrupted" and math.isnan(result.pf):
         raise KeyboardInterrupt
     return result
