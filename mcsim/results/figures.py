@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from mcsim.results import details as shapes
 from mcsim.results.findings import Bound, Mode
@@ -23,9 +23,7 @@ class _Entry(Generic[_Value]):
     def __get__(self, result: Figures | None, owner: type) -> _Value:
         if result is None:
             return self  # type: ignore[return-value]
-        if self._name not in result.details:
-            raise AttributeError(f"this result has no {self._name!r}")
-        return result.details[self._name]
+        return result.__getattr__(self._name)  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -63,6 +61,15 @@ class Figures:
     @property
     def beta_ci(self) -> tuple[float, float]:
         return reliability_index(self.ci[1]), reliability_index(self.ci[0])
+
+    if not TYPE_CHECKING:  # or a type checker would accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            """A detail that is not declared, as in a file from a later version."""
+            try:
+                return self.__dict__["details"][name]
+            except KeyError:
+                raise AttributeError(f"this result has no {name!r}") from None
 
     convergence = _Entry[shapes.Convergence]()
     """The estimate as the samples grew."""

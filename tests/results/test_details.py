@@ -60,8 +60,8 @@ def test_a_detail_that_is_absent_or_misspelt_is_no_attribute():
     result = mcsim.simulate(mcsim.LimitState("1 - u", {"u": mcsim.Normal(0, 1)}), samples=100, seed=1)
     with pytest.raises(AttributeError, match="this result has no 'mechanisms'"):
         _ = result.mechanisms
-    # With a __getattr__, a type checker would accept any name.
-    assert not hasattr(result, "betta") and not hasattr(type(result), "__getattr__")
+    assert not hasattr(result, "betta")
+    assert mcsim.Estimate.from_dict(result.to_dict() | {"later": 1}).later == 1
 
 
 @pytest.mark.parametrize("name", [name for name in mcsim.__all__ if inspect.isfunction(getattr(mcsim, name))])
