@@ -27,6 +27,7 @@ from mcsim.models.base import Model
 from mcsim.results.saved import tally_from_json, tally_to_json
 from mcsim.runner.fingerprint import digest
 from mcsim.stream import PREPARATION, Stream
+from mcsim.variables.scipy_law import classic, is_scipy_law
 
 # Points are taken in lots, until the time or the room for them is used.
 _LOT, _MOST_POINTS, _MOST_NUMBERS, _SECONDS = 16, 512, 8192, 0.3
@@ -81,7 +82,7 @@ class Behaviour:
         results = np.empty((len(self._objects), _LOT))
         for row, each in zip(results, self._objects.values(), strict=True):
             heartbeat()
-            row[:] = self._call(each, columns) if not _is_law(each) else _quantiles(each, lot)
+            row[:] = _quantiles(each, lot) if is_scipy_law(each) else self._call(each, columns)
         return results
 
     def _call(self, function: Callable[..., Any], columns: slice) -> Floats | float:
@@ -116,10 +117,6 @@ class Behaviour:
         return self._arguments[name]
 
 
-def _is_law(value: Any) -> bool:
-    return hasattr(value, "support") and (hasattr(value, "ppf") or hasattr(value, "icdf"))
-
-
 def _quantiles(law: Any, lot: int) -> Floats | float:
     """One lot says enough of a law, whose quantiles can be slow."""
     if lot:
@@ -128,14 +125,14 @@ def _quantiles(law: Any, lot: int) -> Floats | float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return (law.ppf if hasattr(law, "ppf") else law.icdf)(np.concatenate([tail, 1 - tail]))
+            return classic(law).ppf(np.concatenate([tail, 1 - tail]))
         except Exception:  # SciPy's root finders give up in many ways
             return np.nan
 
 
 def _foreign_objects(value: Any, place: str) -> Iterator[tuple[str, Any]]:
     is_own = type(value).__module__.startswith("mcsim.")
-    if not is_own and (_is_law(value) or callable(value)):
+    if not is_own and (is_scipy_law(value) or callable(value)):
         yield place.lstrip("."), value
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         for field in dataclasses.fields(value):
@@ -149,7 +146,7 @@ def _foreign_objects(value: Any, place: str) -> Iterator[tuple[str, Any]]:
 
 def _code_reached(function: Any) -> list[types.CodeType]:
     """The code of a function, method or callable object, and of the methods and helpers beside it that it names."""
-    if _is_law(function):
+    if is_scipy_law(function):
         return []
     while isinstance(function, functools.partial):
         function = function.func

@@ -21,18 +21,18 @@ from mcsim.variables.scipy_discrete import atoms_of
 
 
 def is_distribution(value: object) -> bool:
-    return isinstance(value, Distribution) or _is_scipy_law(value)
+    return isinstance(value, Distribution) or is_scipy_law(value)
 
 
 def as_distribution(value: object) -> Distribution:
     return value if isinstance(value, Distribution) else SciPyLaw(value)
 
 
-def _is_scipy_law(value: object) -> bool:
+def is_scipy_law(value: object) -> bool:
     return hasattr(value, "support") and (hasattr(value, "isf") or hasattr(value, "iccdf"))
 
 
-def _classic(law: Any) -> Any:
+def classic(law: Any) -> Any:
     """One of SciPy's newer random variables, such as scipy.stats.Normal(), under a frozen law's method names."""
     if hasattr(law, "isf"):
         return law
@@ -50,10 +50,10 @@ class SciPyLaw(Distribution):
     kind = "scipy"
 
     def __post_init__(self) -> None:
-        if not _is_scipy_law(self.frozen):
+        if not is_scipy_law(self.frozen):
             raise ModelError(f"{brief(self.frozen)} is not a distribution")
         try:
-            median = _classic(self.frozen).ppf(0.5)
+            median = classic(self.frozen).ppf(0.5)
         except TypeError:
             raise ModelError("the SciPy law must be frozen, that is, called with its parameters") from None
         except SCIPY_GIVES_UP as error:
@@ -70,7 +70,7 @@ class SciPyLaw(Distribution):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             heartbeat("tabulating a SciPy law")
-            law = _classic(self.frozen)
+            law = classic(self.frozen)
             return law_of_atoms(*atoms_of(law)) if hasattr(law, "pmf") else continuous_law(law)
 
     def __getstate__(self) -> dict[str, Any]:
