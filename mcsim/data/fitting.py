@@ -163,8 +163,7 @@ class Fit:
         names = ("dist", "method", "parameters", "std_errors", "log_likelihood", "aic", "confidence", "warnings")
         extras = {"n": self.n, "goodness": self.goodness, "model_line": self.model_line()}
         levels = {"tail": self.tail, "negated": self.negated, "return_levels": self.return_levels}
-        read = {"data_read": [each.to_dict() for each in self.data_read]}
-        return plain({name: getattr(self, name) for name in names} | extras | levels | read)
+        return plain({name: getattr(self, name) for name in names} | extras | levels | {"data_read": self.data_read})
 
     def _heading(self) -> str:
         values = f"{self.n} {self._noun}"

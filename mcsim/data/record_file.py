@@ -38,13 +38,14 @@ def read_annual(
     with open_table(file, **options) as table:
         record, _ = _record(table, column, time)
         dates = _dates(record)
-        if record.time_name and (dates is None or dates.dtype.kind == "m"):
-            raise ModelError(
-                f"annual extremes need a column of dates or years, and {record.time_name!r} holds neither. Write them "
-                f"as in 2024-01-31, or name another column with {option('time', 'NAME')}"
-            )
         if dates is None or dates.dtype.kind == "m":
-            raise ModelError(f"annual extremes need a column of dates or years; name it with {option('time', 'NAME')}")
+            need, remedy = "annual extremes need a column of dates or years", option("time", "NAME")
+            if not record.time_name:
+                raise ModelError(f"{need}; name it with {remedy}")
+            raise ModelError(
+                f"{need}, and {record.time_name!r} holds neither. Write them as in 2024-01-31, "
+                f"or name another column with {remedy}"
+            )
         years, extremes = annual_extremes(record.values, dates, min_coverage, tail_for(dist, tail))
     reading, of_row = record.reading, calendar_years(with_last_year_closed(dates))
     assert reading is not None

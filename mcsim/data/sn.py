@@ -66,7 +66,7 @@ class SNFit:
         """The result without its data, ready for strict JSON."""
         names = ("parameters", "std_errors", "m_ci", "confidence", "log_likelihood", "warnings")
         counts = {"dist": "sn", "n": len(self.cycles), "runouts": self.runouts.sum()}
-        extras = {"model_line": self.model_line(), "data_read": [each.to_dict() for each in self.data_read]}
+        extras = {"model_line": self.model_line(), "data_read": self.data_read}
         return plain(counts | {name: getattr(self, name) for name in names} | extras)
 
     def _heading(self) -> str:
